@@ -1,0 +1,1 @@
+"""Schedules periodic clients on shared channels."""

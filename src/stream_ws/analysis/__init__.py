@@ -1,0 +1,1 @@
+"""What a log says: replaying it, verifying decisions against it, and comparing policies on it."""

@@ -1,0 +1,1 @@
+"""For programs that obey the decisions."""

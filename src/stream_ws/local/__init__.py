@@ -1,0 +1,1 @@
+"""Everything on one machine: a real Kafka broker without Docker, and the demo."""

@@ -1,0 +1,1 @@
+"""Bytes in, records out: what `replay` and both engines share."""

@@ -1,0 +1,1 @@
+"""Logs on disk: reading them, writing them, and generating workloads."""

@@ -1,0 +1,19 @@
+"""What reading a log yields."""
+
+from typing import NamedTuple
+
+from stream_ws.processing.events import Event
+
+
+class LoggedEvent(NamedTuple):
+    line: int
+    event: Event
+
+
+class BadRow(NamedTuple):
+    line: int
+    reason: str
+    raw: bytes  # the row as it was written, in UTF-8 where it could be decoded
+
+
+Entry = LoggedEvent | BadRow

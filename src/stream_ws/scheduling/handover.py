@@ -1,0 +1,143 @@
+"""Turns a policy's moves into decisions under which no window is missed.
+
+A policy moves clients without regard to phase, so a client's first slot at its new place may come too late. Such a
+client gets a bridge: one extra transmission between the move and its due slot. Any slot in that span will do, because
+the new placement fires within one period of the move.
+"""
+
+from collections.abc import Iterable
+from operator import attrgetter
+
+from stream_ws.scheduling.bridges import Bridges
+from stream_ws.scheduling.decisions import Allocation, Bridge, Decision, Placing, Reallocation, Release, Retime
+from stream_ws.scheduling.figures import Tally
+from stream_ws.scheduling.forest import Forest
+from stream_ws.scheduling.tree import Client
+
+_by_due = attrgetter("due")
+
+
+class Handover:
+    """Numbers a pool's decisions and keeps its clients' due slots and bridges. It writes both into `tally`."""
+
+    def __init__(self, pool: str, tally: Tally) -> None:
+        self.bridges = Bridges()
+        self._pool = pool
+        self._tally = tally
+
+    def restore(self, clients: Iterable[Client], forest: Forest) -> None:
+        for client in clients:
+            if client.decision and (bridge := client.decision.bridge) and bridge.slot >= self._tally.from_slot:
+                self.bridges.book(bridge, client, forest)
+
+    def release(self, client: Client, forest: Forest) -> Release:
+        old, tally = client.decision, self._tally
+        assert old
+        if self.bridges.owners:
+            self._withdraw(old, forest)
+        tally.seq += 1
+        return Release(self._pool, tally.seq, tally.rounds, client.name, old.channel, tally.from_slot)
+
+    def announce(self, forest: Forest) -> list[Decision]:
+        """One decision for each client whose placement, window or bridge this round has changed."""
+        start = self._tally.from_slot
+        changed, late = [], []
+        for client in forest.touched.values():
+            old, leaf = client.decision, client.leaf
+            if (
+                old is None
+                or old.offset != leaf.offset
+                or old.channel != leaf.channel.number
+                or old.period != leaf.period
+                or old.window != client.window
+            ):
+                changed.append(client)
+        if self.bridges.owners:
+            changed += self._clear_bridges(changed, forest)
+        for client in changed:
+            due = start + client.window - 1
+            if old := client.decision:
+                due = min(due, _due(old, client.due, start))
+                if start + (client.leaf.offset - start) % client.leaf.period > due:
+                    late.append(client)
+            client.due = due
+        if not late:
+            return [self._decide(client, None) for client in changed]
+        bridges = {client: self._bridge(client, forest) for client in sorted(late, key=_by_due)}
+        return [self._decide(client, bridges.get(client)) for client in changed]
+
+    def _clear_bridges(self, moved: list[Client], forest: Forest) -> list[Client]:
+        """Cancel the bridges of moved clients and those on which they land. Returns the owners of the latter."""
+        for client in moved:
+            if client.decision:
+                self._withdraw(client.decision, forest)
+        evicted = []
+        for client in moved:
+            evicted += self.bridges.evict(client.leaf)
+            self.bridges.spare.discard(client.leaf.channel.number)
+        for client in evicted:
+            forest.touched[client.name] = client
+        return evicted
+
+    def _withdraw(self, old: Placing, forest: Forest) -> None:
+        if old.bridge and old.bridge.slot >= self._tally.from_slot:
+            self.bridges.cancel(old.bridge.channel, old.bridge.slot)
+        self.bridges.recount(old.channel, forest)
+
+    def _bridge(self, client: Client, forest: Forest) -> Bridge:
+        assert client.decision
+        new, old = client.leaf.channel.number, client.decision.channel
+        bridge = self.bridges.find(forest, new, old, self._tally.from_slot, client.due)
+        self.bridges.book(bridge, client, forest)
+        self._tally.bridges += 1
+        return bridge
+
+    def _decide(self, client: Client, bridge: Bridge | None) -> Placing:
+        old, leaf, tally = client.decision, client.leaf, self._tally
+        channel = leaf.channel.number
+        kind: type[Placing]
+        if old is None:
+            kind, previous = Allocation, None
+        else:
+            previous = old.channel
+            client.earlier = _in_force((*client.earlier, old), tally.slot, tally.from_slot)
+            if previous == channel:
+                kind = Retime
+                tally.retimes += 1
+            else:
+                kind = Reallocation
+                tally.reallocations += 1
+        tally.seq += 1
+        client.decision = decision = kind(
+            self._pool,
+            tally.seq,
+            tally.rounds,
+            client.name,
+            client.window,
+            channel,
+            previous,
+            leaf.period,
+            leaf.offset,
+            tally.from_slot,
+            bridge,
+        )
+        return decision
+
+
+def _due(decision: Placing, first_due: int, slot: int) -> int:
+    """The slot by which a client must next transmit, if `decision` ends at `slot`."""
+    last = slot - 1 - (slot - 1 - decision.offset) % decision.period
+    if last >= decision.from_slot:
+        return last + decision.window
+    if decision.bridge and decision.bridge.slot < slot:
+        return decision.bridge.slot + decision.window
+    return first_due
+
+
+def _in_force(decisions: tuple[Placing, ...], now: int, end: int) -> tuple[Placing, ...]:
+    """Those of a client's past decisions, the last of which ends at `end`, that still matter to a reader at `now`."""
+    if decisions[-1].from_slot == end:
+        decisions = decisions[:-1]
+    while len(decisions) > 1 and decisions[1].from_slot <= now:
+        decisions = decisions[1:]
+    return decisions

@@ -1,0 +1,46 @@
+"""The policies, and the settings that choose and tune one. A new policy is one file and one line in `POLICIES`."""
+
+import math
+from collections.abc import Mapping
+
+from msgspec import Struct
+
+from stream_ws.scheduling.forest import Forest
+from stream_ws.scheduling.load import Load
+from stream_ws.scheduling.policies.base import Policy
+from stream_ws.scheduling.policies.classified import Classified
+from stream_ws.scheduling.policies.lazy import DEFAULT_LAZY_LIMIT, Lazy, lazy_limit
+from stream_ws.scheduling.policies.preemptive import Preemptive
+
+POLICIES: dict[str, type[Policy]] = {
+    "preemptive": Preemptive,
+    "lazy": Lazy,
+    "classified": Classified,
+}
+DEFAULT_POLICY = "lazy"
+MAX_COST = 1e6
+
+
+class PolicySettings(Struct, frozen=True):
+    """A policy and its dials. A bad value raises `ValueError`."""
+
+    name: str = DEFAULT_POLICY
+    reallocation_cost: float = 1.0  # the weight of moves in the objective; `adaptive` also steers by it
+    lazy_limit: str = DEFAULT_LAZY_LIMIT
+    big_channel: bool = True
+
+    def __post_init__(self) -> None:
+        if self.name not in POLICIES:
+            raise ValueError(f"unknown policy {self.name!r}: choose from {', '.join(POLICIES)}")
+        if math.isnan(self.reallocation_cost) or not 1 / MAX_COST <= self.reallocation_cost <= MAX_COST:
+            raise ValueError(
+                f"the reallocation cost must be above zero, from {1 / MAX_COST:f} to {MAX_COST:.0f}, "
+                f"not {self.reallocation_cost:g}"
+            )
+        lazy_limit(self.lazy_limit)
+
+
+def make_policy(settings: PolicySettings, forest: Forest, load: Load, memory: Mapping[str, float]) -> Policy:
+    policy = POLICIES[settings.name](settings, forest, load)
+    policy.recall(memory)
+    return policy
