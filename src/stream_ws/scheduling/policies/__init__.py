@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from stream_ws.scheduling.forest import Forest
 from stream_ws.scheduling.load import Load
+from stream_ws.scheduling.policies.adaptive import Adaptive
 from stream_ws.scheduling.policies.base import Policy
 from stream_ws.scheduling.policies.classified import Classified
 from stream_ws.scheduling.policies.lazy import DEFAULT_LAZY_LIMIT, Lazy, lazy_limit
@@ -16,8 +17,9 @@ POLICIES: dict[str, type[Policy]] = {
     "preemptive": Preemptive,
     "lazy": Lazy,
     "classified": Classified,
+    "adaptive": Adaptive,
 }
-DEFAULT_POLICY = "lazy"
+DEFAULT_POLICY = "adaptive"
 MAX_COST = 1e6
 
 

@@ -1,0 +1,117 @@
+"""When `adaptive` opens a channel, and when it empties one."""
+
+import math
+from collections.abc import Mapping
+
+from stream_ws.scheduling.policies.adaptive import tuning
+from stream_ws.scheduling.policies.adaptive.ladder import Fit, fit_of, splits
+from stream_ws.scheduling.policies.adaptive.ranking import Ranking
+from stream_ws.scheduling.policies.adaptive.repack import repack
+from stream_ws.scheduling.policies.adaptive.retiming import largest_first
+from stream_ws.scheduling.policies.adaptive.search import Search
+from stream_ws.scheduling.policies.base import Policy
+from stream_ws.scheduling.tree import CAPACITY, Channel, Client, Node
+
+
+class Adaptive(Policy):
+    def recall(self, memory: Mapping[str, float]) -> None:
+        self._trend = memory.get("trend", 0.0)  # from -1, only arrivals of late, to +1, only departures
+        self._wait = memory.get("wait", 0.0)  # departures to let pass before trying again to close a channel
+        self._ranking = Ranking(self.forest)
+        cost = self.settings.reallocation_cost
+        self._search = Search(self.forest, self.load, self._ranking, cost, memory.get("retimes", 0.0))
+
+    def memory(self) -> dict[str, float]:
+        return {"trend": self._trend, "wait": self._wait, "retimes": self._search.retimes}
+
+    def arrive(self, client: Client) -> None:
+        self._observe(-1)
+        self._admit(client, fit_of(client.window))
+        self._keep_bound()
+
+    def depart(self, client: Client) -> None:
+        self._observe(+1)
+        self._vacate(client.leaf)
+        if self._wait > 0:
+            self._wait -= 1
+        elif self.load.clients:
+            self._close_if_worth_it()
+        self._keep_bound()
+
+    def resize(self, client: Client) -> None:
+        self._observe(0)
+        fit, channel = fit_of(client.window), client.leaf.channel
+        if not client.leaf.period <= fit.target <= 1.25 * client.leaf.period:
+            self._vacate(client.leaf)
+            if periods := sorted(period for period in channel.free if period <= fit.target):
+                self._place(client, channel.free[min(periods, key=fit.__getitem__)][0], fit)
+            else:
+                self._admit(client, fit)
+        self._keep_bound()
+
+    def _observe(self, direction: int) -> None:
+        clients = self.load.clients
+        self._trend += (direction - self._trend) / (tuning.TREND_MEMORY * clients + 5)
+        self._search.retimes = min(self._search.retimes + tuning.RETIME_RATE, clients + tuning.CROWD)
+
+    def _idle(self) -> float:
+        return len(self.forest.channels) - self.forest.used / CAPACITY
+
+    def _admit(self, client: Client, fit: Fit) -> None:
+        opening = tuning.OPEN_PRICE * (1 + self._idle()) / math.sqrt(max(self.load.value, 1))
+        limit = fit[1] + opening * tuning.OPEN_TREND**self._trend
+        if self._over_bound(len(self.forest.channels) + 1):
+            limit = math.inf
+        self._place(client, self._search.find(fit, limit) or self.forest.open(), fit)
+
+    def _close_if_worth_it(self) -> None:
+        surplus = self._idle() - tuning.CLOSE_SLACK
+        if surplus <= 0:
+            return
+        load = self.load
+        worth = tuning.CLOSE_MOVES_MIN + tuning.CLOSE_MOVES * surplus / max(load.value, 1) ** tuning.CLOSE_EXP
+        per_channel = load.clients / load.value
+        moves = worth * tuning.CLOSE_TREND**self._trend * per_channel / self.settings.reallocation_cost
+        if not self._close_one(moves):
+            self._wait = int(tuning.PATIENCE * load.clients / len(self.forest.channels))
+
+    def _close_one(self, most_moves: float) -> bool:
+        for count, number in self._ranking.by_count()[: tuning.VICTIMS]:
+            if count > most_moves:
+                break
+            if self._evacuate(self.forest.channels[number]):
+                return True
+        return False
+
+    def _evacuate(self, channel: Channel) -> bool:
+        """Move everyone off a channel, largest first, or nobody."""
+        moved: list[tuple[Client, Node]] = []
+        for client in sorted(channel.root.clients(), key=largest_first):
+            fit = fit_of(client.window)
+            if not (leaf := self._search.find(fit, math.inf, channel.number)):
+                for evacuee, home in moved:
+                    self._vacate(evacuee.leaf)
+                    evacuee.leaf = home
+                return False
+            moved.append((client, client.leaf))
+            self._place(client, leaf, fit)
+        for _, home in moved:
+            self._vacate(home)
+        return True
+
+    def _over_bound(self, channels: int) -> bool:
+        return channels > 2 * self.load.value and channels > self.load.ceiling(times=2) + 1
+
+    def _keep_bound(self) -> None:
+        channels = self.forest.channels
+        while self._over_bound(len(channels)):
+            if not self._close_one(math.inf):
+                self._ranking.stale |= repack(self.forest, (channels[n] for _, n in self._ranking.by_count()))
+
+    def _place(self, client: Client, leaf: Node, fit: Fit) -> None:
+        self._ranking.stale.add(leaf.channel.number)
+        self.forest.place(client, leaf, splits(leaf.period, fit.target))
+
+    def _vacate(self, leaf: Node) -> None:
+        self._ranking.stale.add(leaf.channel.number)
+        self.forest.vacate(leaf)
