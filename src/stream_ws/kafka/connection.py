@@ -1,0 +1,158 @@
+"""How to reach a deployment: its brokers, its topics, and the settings of every client that we make."""
+
+import re
+import time
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient, ClusterMetadata
+
+from stream_ws.errors import StreamWsError
+
+DEFAULT_SERVERS = "localhost:9092"
+DEFAULT_PREFIX = "ws"
+REACH_SECONDS = 8
+
+# The guarantees rest on these, so a user cannot set them.
+_RESERVED = frozenset(
+    {
+        "acks",
+        "request.required.acks",
+        "auto.offset.reset",
+        "enable.auto.commit",
+        "enable.idempotence",
+        "enable.partition.eof",
+        "group.id",
+        "group.protocol",
+        "isolation.level",
+        "partition.assignment.strategy",
+        "partitioner",
+        "transactional.id",
+    }
+)
+_SECRET = re.compile(r"password|secret|passphrase|token|jaas|key\.pem|oauthbearer\.config")
+_COMMON: dict[str, Any] = {
+    "client.id": "stream-ws",
+    "log_level": 0,  # errors reach us through callbacks; librdkafka's own lines would break up the JSON log
+    "retry.backoff.ms": 2,  # a transaction that follows another is told to retry until the first has settled
+    "reconnect.backoff.max.ms": 1000,
+    "socket.nagle.disable": True,
+}
+_PERMANENT = frozenset(
+    {
+        KafkaError._AUTHENTICATION,
+        KafkaError._UNSUPPORTED_FEATURE,
+        KafkaError.CLUSTER_AUTHORIZATION_FAILED,
+        KafkaError.GROUP_AUTHORIZATION_FAILED,
+        KafkaError.INVALID_RECORD,
+        KafkaError.INVALID_SESSION_TIMEOUT,
+        KafkaError.INVALID_TRANSACTION_TIMEOUT,
+        KafkaError.MSG_SIZE_TOO_LARGE,
+        KafkaError.SASL_AUTHENTICATION_FAILED,
+        KafkaError.TOPIC_AUTHORIZATION_FAILED,
+        KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED,
+    }
+)
+
+Client = TypeVar("Client")
+
+
+class Topics(NamedTuple):
+    events: str
+    allocations: str
+    schedule: str
+    dead_letters: str
+    faust_table: str
+
+    @classmethod
+    def under(cls, prefix: str) -> "Topics":
+        if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", prefix):
+            raise StreamWsError(f"the prefix {prefix!r} must be 1 to 200 letters, digits, '.', '_' or '-'")
+        return cls(*(f"{prefix}.{name.replace('_', '-')}" for name in cls._fields))
+
+
+def is_permanent(error: KafkaError) -> bool:
+    """Whether trying again is pointless until a person changes something."""
+    return error.code() in _PERMANENT
+
+
+class Connection:
+    """`config` holds librdkafka properties. They override our tuning, and no secret among them is ever shown."""
+
+    def __init__(
+        self, servers: str = DEFAULT_SERVERS, prefix: str = DEFAULT_PREFIX, config: Mapping[str, str] | None = None
+    ) -> None:
+        self.config = dict(config or {})
+        self.servers = self.config.pop("bootstrap.servers", servers)
+        self.prefix = prefix
+        self.topics = Topics.under(prefix)
+        if reserved := sorted(_RESERVED & self.config.keys()):
+            raise StreamWsError(f"the Kafka property {reserved[0]} is set by stream-ws, whose guarantees rest on it")
+        self._secrets = [value for key, value in self.config.items() if value and _SECRET.search(key)]
+        self._troubles: list[KafkaError] = []
+
+    def producer(self, fixed: Mapping[str, Any] | None = None) -> Producer:
+        ours = {"enable.idempotence": True, "partitioner": "murmur2_random", "delivery.report.only.error": True}
+        return self._make(Producer, ours, fixed)
+
+    def consumer(self, tuning: Mapping[str, Any] | None = None) -> Consumer:
+        ours = {
+            "group.id": f"{self.prefix}.readers",  # required, though a reader that assigns itself never joins it
+            "isolation.level": "read_committed",
+            "enable.auto.commit": False,
+            "enable.partition.eof": True,
+            "auto.offset.reset": "error",
+            "fetch.wait.max.ms": 100,
+            "fetch.error.backoff.ms": 100,
+            "fetch.queue.backoff.ms": 10,
+            "queued.min.messages": 20_000,
+        }
+        return self._make(Consumer, {**ours, **(tuning or {})})
+
+    @cached_property
+    def admin(self) -> AdminClient:
+        return self._make(AdminClient, {"error_cb": self._note_trouble})
+
+    def reach(self) -> ClusterMetadata:
+        """The cluster's metadata, or within `REACH_SECONDS` an error that says why not."""
+        deadline = time.monotonic() + REACH_SECONDS
+        while True:
+            try:
+                return self.admin.list_topics(timeout=min(2.0, max(deadline - time.monotonic(), 0.1)))
+            except KafkaException as failure:
+                self.admin.poll(0)
+                cause = self._troubles[-1] if self._troubles else failure.args[0]
+                if is_permanent(cause) or time.monotonic() >= deadline:
+                    raise StreamWsError(f"cannot reach Kafka at {self.servers}: {self.explain(cause)}") from None
+
+    def explain(self, error: KafkaError | KafkaException) -> str:
+        cause = error.args[0] if isinstance(error, KafkaException) else error
+        text = cause.str() if isinstance(cause, KafkaError) else str(cause)
+        return self.redact(re.sub(r" \(after \d+ms in state.*", "", text))
+
+    def redact(self, text: str) -> str:
+        for secret in self._secrets:
+            text = text.replace(secret, "[hidden]")
+        return text
+
+    def _note_trouble(self, error: KafkaError) -> None:
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self._troubles = [error]
+
+    def _make(
+        self,
+        kind: Callable[[dict[str, Any]], Client],
+        tuning: Mapping[str, Any],
+        fixed: Mapping[str, Any] | None = None,
+    ) -> Client:
+        debugging = {"log_level": 7} if "debug" in self.config else {}
+        try:
+            return kind(
+                {**_COMMON, **debugging, **tuning, **self.config, **(fixed or {}), "bootstrap.servers": self.servers}
+            )
+        except KafkaException as error:
+            raise StreamWsError(f"bad Kafka setting: {self.explain(error)}") from None
+        except (TypeError, ValueError) as error:
+            raise StreamWsError(f"bad Kafka setting: {self.redact(str(error))}") from None

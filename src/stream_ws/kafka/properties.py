@@ -1,0 +1,30 @@
+"""Kafka client properties from `-X` flags and files. Errors never quote a line, which may be a secret."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from stream_ws.errors import StreamWsError
+
+_PROPERTY = re.compile(r"\s*([a-z][a-z0-9._]*)\s*=(.*)", re.DOTALL)
+
+
+def read_properties(file: Path | None, flags: Iterable[str]) -> dict[str, str]:
+    """`key=value` lines from a file, in which `#` starts a comment line, overridden by flags."""
+    properties: dict[str, str] = {}
+    if file:
+        try:
+            lines = file.read_text(encoding="utf-8-sig").split("\n")
+        except UnicodeDecodeError:
+            raise StreamWsError(f"{file} is not UTF-8 text") from None
+        for number, line in enumerate(lines, 1):
+            if line.strip() and not line.lstrip().startswith(("#", "!")):
+                properties.update([_split(line, f"line {number} of {file}")])
+    properties.update(_split(flag, f"-X number {number}") for number, flag in enumerate(flags, 1))
+    return properties
+
+
+def _split(text: str, where: str) -> tuple[str, str]:
+    if not (match := _PROPERTY.fullmatch(text)):
+        raise StreamWsError(f"{where} is not of the form key=value")
+    return match[1], match[2].strip()

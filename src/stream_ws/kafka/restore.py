@@ -1,0 +1,97 @@
+"""Bringing a partition's pools back from the table, in the background, while the worker's other partitions flow."""
+
+import threading
+import time
+from concurrent.futures import Future
+from typing import NamedTuple
+
+import structlog
+from confluent_kafka import KafkaException
+
+from stream_ws.errors import StreamWsError
+from stream_ws.kafka.connection import Connection, is_permanent
+from stream_ws.kafka.membership import Claim
+from stream_ws.kafka.reading import spans
+from stream_ws.kafka.table_reading import read_table
+from stream_ws.kafka.transactions import GaveUp, take_over
+from stream_ws.processing.ground import START_AFRESH, Ground
+from stream_ws.processing.pools import Pools
+from stream_ws.processing.settings import Settings
+from stream_ws.processing.table import Snapshot
+
+log = structlog.get_logger()
+
+_AT_ONCE = 8
+
+
+class Restored(NamedTuple):
+    pools: Pools
+    offset: int  # of the next event
+    checkpointed: bool
+    seconds: float
+
+
+def events_gone(connection: Connection, partition: int) -> StreamWsError:
+    return StreamWsError(
+        f"events in {connection.topics.events} partition {partition} expired or were deleted before they were "
+        f"scheduled, so the table is out of date: {START_AFRESH}"
+    )
+
+
+class Restorer:
+    def __init__(self, connection: Connection, settings: Settings, ground: Ground) -> None:
+        self._connection = connection
+        self._settings = settings
+        self._ground = ground
+        # Separate, because a read may be waiting for the very transaction that a queued fence will abort.
+        self._fences = threading.Semaphore(_AT_ONCE)
+        self._reads = threading.Semaphore(_AT_ONCE)
+
+    def start(self, claim: Claim, fence: bool) -> Future[Restored]:
+        """The restore stops short once the claim is no longer held."""
+        future: Future[Restored] = Future()
+
+        def run() -> None:
+            try:
+                future.set_result(self._persevere(claim, fence))
+            except Exception as error:
+                future.set_exception(error)
+
+        threading.Thread(target=run, name=f"restore-{claim.partition}", daemon=True).start()
+        return future
+
+    def _persevere(self, claim: Claim, fence: bool) -> Restored:
+        while claim.held:
+            try:
+                return self._restore(claim, fence)
+            except KafkaException as error:
+                cause = self._connection.explain(error)
+                if is_permanent(error.args[0]):
+                    raise StreamWsError(f"cannot restore partition {claim.partition}: {cause}") from None
+                log.warning("restore failed; trying again", partition=claim.partition, cause=cause)
+                time.sleep(0.5)
+        raise GaveUp
+
+    def _restore(self, claim: Claim, fence: bool) -> Restored:
+        connection, partition = self._connection, claim.partition
+        if partition >= self._ground.partitions:
+            raise StreamWsError(
+                f"partitions were added to {connection.topics.events}, which moves pools: {START_AFRESH}"
+            )
+        began = time.monotonic()
+        with self._fences:
+            if fence and claim.held:
+                take_over(connection, claim, lambda: True)
+        snapshot = Snapshot()
+        with self._reads:
+            read_table(connection, partition, snapshot, lambda: claim.held)
+        if not claim.held:
+            raise GaveUp
+        events = spans(connection, connection.topics.events, [partition])[partition]
+        if checkpoint := snapshot.checkpoint:
+            self._ground.check(checkpoint.ground)
+            if not events.start <= checkpoint.offset <= events.end:
+                raise events_gone(connection, partition)
+        pools = snapshot.into_pools(self._settings)
+        offset = checkpoint.offset if checkpoint else events.start
+        return Restored(pools, offset, checkpoint is not None, time.monotonic() - began)

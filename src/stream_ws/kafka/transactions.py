@@ -1,0 +1,133 @@
+"""A worker's transactional producer, and the fencing of whoever had a partition before.
+
+A worker writes under the transactional id of one partition that it owns, and whoever gains a partition first takes
+over that partition's id. So a dead or frozen worker's open transaction is aborted as soon as its partitions move,
+rather than hiding the table until it times out.
+"""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
+
+from stream_ws.errors import StreamWsError
+from stream_ws.kafka.connection import Connection, is_permanent
+from stream_ws.kafka.membership import Claim
+
+_STEP_SECONDS = 2  # of any blocking call, between which the caller may give up
+TIMEOUT_SECONDS = 60
+_LONGEST_TIMEOUT_SECONDS = 900  # brokers refuse more by default
+
+
+class GaveUp(Exception):
+    """The caller no longer wants the call to go on."""
+
+
+class OutcomeUnknown(Exception):
+    """The producer is of no more use, and only the table can tell whether its last transaction was committed."""
+
+
+def persist(call: Callable[[float], object], keep_going: Callable[[], bool]) -> None:
+    """Repeat a transactional call for as long as Kafka says that it may yet succeed."""
+    while True:
+        try:
+            call(_STEP_SECONDS)
+            return
+        except KafkaException as error:
+            if not error.args[0].retriable():
+                raise
+            if not keep_going():
+                raise GaveUp from None
+            time.sleep(0.01)
+
+
+def take_over(connection: Connection, claim: Claim, keep_going: Callable[[], bool], **fixed: object) -> Producer:
+    """A producer under the partition's id. Once this returns, every earlier one is fenced and its work settled."""
+    producer = connection.producer({"transactional.id": f"{connection.prefix}.partition-{claim.partition}", **fixed})
+    persist(producer.init_transactions, lambda: claim.held and keep_going())
+    return producer
+
+
+def put(producer: Producer, topic: str, partition: int, records: Iterable[tuple[bytes, bytes | None]]) -> None:
+    produce = producer.produce
+    for key, value in records:
+        try:
+            produce(topic, value, key, partition)
+        except BufferError:
+            wait_for_room(producer, partial(produce, topic, value, key, partition))
+
+
+def wait_for_room(producer: Producer, produce: Callable[[], None]) -> None:
+    while True:
+        try:
+            return produce()
+        except BufferError:
+            producer.poll(0.01)
+
+
+class Transactions:
+    """One transaction at a time. Each step raises `KafkaException` or `GaveUp`; call `abort` then."""
+
+    def __init__(self, connection: Connection, largest_batch: int, keep_going: Callable[[], bool]) -> None:
+        self._connection = connection
+        self._keep_going = keep_going
+        self._batch_bytes = largest_batch * 9 // 10
+        self._timeout = int(connection.config.get("transaction.timeout.ms", TIMEOUT_SECONDS * 1000)) / 1000
+        self._producer: Producer | None = None
+        self._identity: Claim | None = None
+        self._began_at: float | None = None
+
+    def begin(self, claim: Claim) -> Producer:
+        """Start a transaction, under the id of `claim` if the one in use has gone with its partition."""
+        if not (self._producer and self._identity and self._identity.held):
+            self._producer, self._identity = None, claim
+            self._producer = self._open(claim)
+        self._producer.begin_transaction()
+        self._began_at = time.monotonic()
+        return self._producer
+
+    def flush(self) -> None:
+        """Records go before offsets. Then if the group accepts the offsets, any later owner finds the records too."""
+        assert self._producer
+        while self._producer.flush(_STEP_SECONDS):
+            if not self._keep_going():
+                raise GaveUp
+
+    def send_offsets(self, offsets: Sequence[TopicPartition], proof: object) -> None:
+        assert self._producer
+        persist(partial(self._producer.send_offsets_to_transaction, list(offsets), proof), self._keep_going)
+
+    def commit(self) -> None:
+        producer, self._producer = self._producer, None  # if this fails, no abort can vouch that nothing was written
+        assert producer
+        persist(producer.commit_transaction, self._keep_going)
+        self._producer, self._began_at = producer, None
+
+    def abort(self, cause: KafkaError | None = None) -> None:
+        """Returns if nothing was committed. Raises `OutcomeUnknown`, or `StreamWsError` if the cause will last."""
+        began_at, self._began_at = self._began_at, None
+        aborted = began_at is None
+        if began_at is not None:
+            producer, self._producer = self._producer, None
+            if producer:
+                with suppress(KafkaException, GaveUp):
+                    persist(producer.abort_transaction, self._keep_going)
+                    self._producer, aborted = producer, True
+            if time.monotonic() - began_at > self._timeout:  # or a huge round would time out again and again
+                self._timeout = min(self._timeout * 4, max(self._timeout, _LONGEST_TIMEOUT_SECONDS))
+                self._producer = None
+        if cause and is_permanent(cause):
+            raise StreamWsError(f"cannot write to Kafka: {self._connection.explain(cause)}")
+        if not aborted:
+            raise OutcomeUnknown
+
+    def settle(self) -> None:
+        """End a transaction of unknown outcome, so that restores need not wait for it. A new owner would do so too."""
+        if self._identity and self._identity.held:
+            self._producer = self._open(self._identity)
+
+    def _open(self, claim: Claim) -> Producer:
+        fixed = {"transaction.timeout.ms": int(self._timeout * 1000), "batch.size": self._batch_bytes}
+        return take_over(self._connection, claim, self._keep_going, **fixed)

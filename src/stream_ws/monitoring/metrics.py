@@ -1,0 +1,109 @@
+"""Every metric, declared once, and computed at scrape time from what the worker has committed."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import islice
+from typing import Literal, NamedTuple
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.core import Metric as Family
+from prometheus_client.registry import Collector
+
+from stream_ws.monitoring.status import LATENCY_BUCKETS, Activity, Status
+from stream_ws.processing.processor import Outcome
+from stream_ws.scheduling.figures import Figures
+
+PREFIX = "stream_ws_"
+MAX_POOLS = 200
+
+
+class Metric(NamedTuple):
+    name: str
+    kind: Literal["gauge", "counter", "histogram"]
+    source: str  # the field of `Figures` or `Activity` that it shows
+    help: str
+
+
+BY_POOL = (
+    Metric("clients", "gauge", "clients", "Active clients."),
+    Metric("load", "gauge", "load", "The sum of 1/window over the active clients."),
+    Metric("channels", "gauge", "channels", "Channels that hold a placement."),
+    Metric("channels_lower_bound", "gauge", "lower_bound", "The fewest channels possible: the load, rounded up."),
+    Metric("channel_ratio", "gauge", "ratio", "Channels over their lower bound; 1 for an empty pool."),
+    Metric("objective", "gauge", "objective", "Cost times reallocations per round, plus the channel ratio."),
+    Metric("objective_mean", "gauge", "mean_objective", "The mean objective over rounds that end with a client."),
+    Metric("objective_peak", "gauge", "peak_objective", "The objective with the highest channel ratio so far."),
+    Metric("rounds_total", "counter", "rounds", "Accepted events."),
+    Metric("reallocations_total", "counter", "reallocations", "Moves of a client to another channel."),
+    Metric("retimes_total", "counter", "retimes", "Changes to a client within its channel."),
+    Metric("bridges_total", "counter", "bridges", "Extra transmissions that kept a moved client within its window."),
+)
+# Gauges, even the sums of counters: they fall when a pool moves to another worker, which is no reset.
+BY_POLICY = tuple(
+    Metric(f"all_{metric.name.removesuffix('_total')}", "gauge", metric.source, f"{metric.help} Summed over all pools.")
+    for metric in BY_POOL
+    if "ratio" not in metric.name and "objective" not in metric.name
+)
+EVENTS = Metric("events_total", "counter", "events", f"Events by outcome: {', '.join(Outcome)}.")
+LATENCY = Metric("decision_latency_seconds", "histogram", "latency_within", "From an event's timestamp to its commit.")
+BY_WORKER = (
+    Metric("consumer_lag", "gauge", "lag", "Offsets of the worker's partitions that are not yet processed."),
+    Metric("late_decisions_total", "counter", "late_decisions", "Decisions committed after their from_slot began."),
+    Metric("aborted_batches_total", "counter", "aborted_batches", "Batches given up and decided again."),
+    Metric("restore_seconds", "gauge", "restore_seconds", "How long the latest restore of a partition took."),
+    Metric("restores_total", "counter", "restores", "Partitions restored from the table."),
+    Metric("partitions", "gauge", "partitions", "Partitions that the worker serves."),
+    Metric("pools", "gauge", "pools", "Pools that the worker holds, with series of their own or not."),
+)
+METRICS = (*BY_POOL, *BY_POLICY, EVENTS, LATENCY, *BY_WORKER)
+
+
+class StatusCollector(Collector):
+    """The first `max_pools` pools to reach the worker get series of their own, and keep them."""
+
+    def __init__(self, status: Status, max_pools: int = MAX_POOLS) -> None:
+        self._status = status
+        self._max_pools = max_pools
+
+    def collect(self) -> Iterator[Family]:
+        pools = self._status.pools()
+        yield from _pool_families(dict(islice(pools.items(), self._max_pools)))
+        yield from _policy_families(pools)
+        yield from _worker_families(self._status.activity())
+
+
+def _family(metric: Metric, *labels: str) -> CounterMetricFamily | GaugeMetricFamily:
+    kind = CounterMetricFamily if metric.kind == "counter" else GaugeMetricFamily
+    return kind(PREFIX + metric.name, metric.help, labels=labels)
+
+
+def _pool_families(pools: dict[str, Figures]) -> Iterator[Family]:
+    for metric in BY_POOL:
+        family = _family(metric, "pool", "policy")
+        for name, figures in pools.items():
+            family.add_metric((name, figures.policy), getattr(figures, metric.source))
+        yield family
+
+
+def _policy_families(pools: dict[str, Figures]) -> Iterator[Family]:
+    by_policy = defaultdict(list)
+    for figures in pools.values():
+        by_policy[figures.policy].append(figures)
+    for metric in BY_POLICY:
+        family = _family(metric, "policy")
+        for policy, group in by_policy.items():
+            family.add_metric((policy,), sum(getattr(figures, metric.source) for figures in group))
+        yield family
+
+
+def _worker_families(activity: Activity) -> Iterator[Family]:
+    events = _family(EVENTS, "outcome")
+    for outcome in Outcome:
+        events.add_metric((outcome.value,), activity.events[outcome])
+    yield events
+    buckets = [*zip(map(str, LATENCY_BUCKETS), activity.latency_within, strict=True), ("+Inf", activity.latency_count)]
+    yield HistogramMetricFamily(PREFIX + LATENCY.name, LATENCY.help, buckets, activity.latency_sum)
+    for metric in BY_WORKER:
+        family = _family(metric)
+        family.add_metric((), getattr(activity, metric.source))
+        yield family
