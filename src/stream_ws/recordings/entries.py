@@ -13,7 +13,6 @@ class LoggedEvent(NamedTuple):
 class BadRow(NamedTuple):
     line: int
     reason: str
-    raw: bytes  # the row as it was written, in UTF-8 where it could be decoded
 
 
 Entry = LoggedEvent | BadRow

@@ -1,10 +1,14 @@
 """Synthetic workloads: the paper's experiment, with its window distributions and a few more."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from heapq import merge
+from itertools import count
 from random import Random
 
+from msgspec.structs import replace
+
 from stream_ws.processing.events import Event
+from stream_ws.scheduling.policies import POLICIES
 from stream_ws.scheduling.pool import DEFAULT_POOL
 
 DEFAULT_CLIENTS = 4000
@@ -53,3 +57,25 @@ def _pool_events(workload: str, pool: str, clients: int, random: Random) -> list
 
 def _order(event: Event) -> tuple[int | None, bool]:
     return event.slot, event.type == "arrival"
+
+
+def generate_forever(workload: str, clients: int = DEFAULT_CLIENTS, pools: int = 1, seed: int = 0) -> Iterator[Event]:
+    """One draw after another, each starting in the slot in which the last client of the one before has left."""
+    start = 0
+    for draw in count(seed):
+        slot = start
+        for event in generate(workload, clients, pools, draw):
+            slot = event.slot = start + (event.slot or 0)
+            yield event
+        start = slot
+
+
+def for_each_policy(events: Iterable[Event]) -> Iterator[Event]:
+    """Every event once per policy, in a pool named after that policy."""
+    for event in events:
+        for policy in POLICIES:
+            yield replace(event, pool=policy_pool(policy, event.pool))
+
+
+def policy_pool(policy: str, pool: str) -> str:
+    return policy if pool == DEFAULT_POOL else f"{policy}/{pool}"

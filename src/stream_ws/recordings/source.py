@@ -1,0 +1,104 @@
+"""A file or standard input as text: unzipped if it is gzip, and in whatever encoding it was saved."""
+
+import codecs
+import gzip
+import io
+import shutil
+import sys
+import tempfile
+import zlib
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO, NamedTuple, TextIO, cast
+
+from stream_ws.errors import StreamWsError
+from stream_ws.recordings.encoding import detect_encoding, marked_encoding
+from stream_ws.recordings.options import LogOptions
+
+STANDARD_STREAM = Path("-")
+HEAD = 1 << 18
+# Logs shrink some 10 to 50 times, and deflate's limit is about 1000.
+BOMB_BYTES, BOMB_RATIO = 32 * 2**20, 250
+
+_GZIP = b"\x1f\x8b"
+_NOT_TEXT = {b"PK\x03\x04": "a zip archive or an Excel workbook", b"\xd0\xcf\x11\xe0": "an Excel workbook"}
+
+
+class Text(NamedTuple):
+    stream: TextIO  # seekable, unless it is JSON Lines from a pipe; bytes that could not be decoded are surrogates
+    head: str
+
+
+def display_name(path: Path) -> str:
+    return "standard input" if path == STANDARD_STREAM else str(path)
+
+
+@contextmanager
+def open_text(path: Path, options: LogOptions) -> Iterator[Text]:
+    """Any failure to read, here or in the body of the `with`, becomes an error that names the file."""
+    try:
+        with ExitStack() as stack:
+            raw = sys.stdin.buffer if path == STANDARD_STREAM else stack.enter_context(path.open("rb"))
+            yield _decoded(cast(io.BufferedReader, raw), options, stack)
+    except StreamWsError as error:
+        raise StreamWsError(f"{display_name(path)}: {error}") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise StreamWsError(f"{display_name(path)}: the gzip data is cut short or damaged ({error})") from None
+    except UnicodeError as error:
+        raise StreamWsError(f"{display_name(path)}: cannot be decoded ({error}); see --encoding") from None
+    except OSError as error:
+        raise StreamWsError(f"cannot read {display_name(path)}: {error.strerror or error}") from None
+
+
+def _decoded(raw: io.BufferedReader, options: LogOptions, stack: ExitStack) -> Text:
+    file: IO[bytes] = raw
+    if not raw.seekable():
+        first = raw.peek(HEAD)
+        if first.startswith(b'{"') and not options.encoding and not marked_encoding(first):
+            return Text(_wrap(raw, "utf-8", stack), "{}")  # passed on as it comes, so that a pipe can be a live feed
+        file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        shutil.copyfileobj(raw, file)
+    zipped_size = file.seek(0, io.SEEK_END)
+    if _peek(file).startswith(_GZIP):
+        file = cast(IO[bytes], gzip.GzipFile(fileobj=file, mode="rb"))
+    head = _peek(file)
+    if kind := _NOT_TEXT.get(head[:4]):
+        raise StreamWsError(f"it is {kind}, not a log; unpack it, or save it as CSV")
+    chunks = _chunks(file, limit=max(BOMB_BYTES, BOMB_RATIO * zipped_size))
+    if options.encoding:
+        deque(chunks, maxlen=0)
+    encoding = options.encoding or detect_encoding(head, chunks, options.notify)
+    file.seek(0)
+    stream = _wrap(file, encoding, stack)
+    text = stream.read(HEAD)
+    stream.seek(0)
+    return Text(stream, text.lstrip("\ufeff"))
+
+
+def _wrap(file: IO[bytes], encoding: str, stack: ExitStack) -> TextIO:
+    try:
+        is_utf8 = codecs.lookup(encoding).name == "utf-8"
+        stream = io.TextIOWrapper(file, "utf-8-sig" if is_utf8 else encoding, "surrogateescape")
+    except LookupError:
+        raise StreamWsError(f"unknown encoding {encoding!r}") from None
+    stack.callback(stream.detach)  # or it would close standard input
+    return stream
+
+
+def _peek(file: IO[bytes]) -> bytes:
+    file.seek(0)
+    head = file.read(1024)
+    file.seek(0)
+    return head
+
+
+def _chunks(file: IO[bytes], limit: int) -> Iterator[bytes]:
+    for chunk in iter(partial(file.read, 1 << 20), b""):
+        if file.tell() > limit:
+            raise StreamWsError(
+                f"it unzips to over {BOMB_RATIO} times its size, like a gzip bomb; if it is a true log, unzip it first"
+            )
+        yield chunk
