@@ -1,0 +1,141 @@
+"""The paper's figures, and two of ours, as Matplotlib figures. Needs the `[report]` extra."""
+
+from collections.abc import Callable, Sequence
+from io import BytesIO
+from typing import NamedTuple
+
+from stream_ws.analysis.compare import BASELINE, Run
+from stream_ws.errors import needs_extra
+from stream_ws.scheduling.figures import Figures
+
+with needs_extra("report"):
+    from matplotlib import rc_context
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import StrMethodFormatter
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = {
+    "preemptive": "#d55e00",
+    "lazy": "#e69f00",
+    "classified": "#009e73",
+    "adaptive": "#0072b2",
+    BASELINE: "#999999",
+}
+_CLIPPED = 0.98  # the share of points that set an axis: a nearly empty pool's spikes would flatten all else
+
+
+class Plot(NamedTuple):
+    title: str
+    reading: str  # how to read it
+    figure: Figure
+
+    def svg(self) -> bytes:
+        with rc_context({"svg.hashsalt": "stream-ws"}):
+            self.figure.savefig(image := BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+        return image.getvalue()
+
+
+def all_plots(runs: Sequence[Run], trade_off: Sequence[Run]) -> list[Plot]:
+    return [
+        objective_plot(runs),
+        _channels_plot(runs),
+        _load_plot(runs[0]),
+        Plot(
+            "Ratio",
+            "Channels over the fewest possible. 1 is perfect; spikes come when the pool is nearly empty.",
+            _along_rounds(runs, "channels / lower bound", lambda at: at.ratio, floor=1),
+        ),
+        Plot(
+            "Amortized reallocations",
+            "Moves to another channel so far, per round.",
+            _along_rounds(runs, "reallocations a round", lambda at: at.reallocations / at.rounds),
+        ),
+        _usage_plot(runs),
+        _trade_off_plot(trade_off),
+    ]
+
+
+def objective_plot(runs: Sequence[Run]) -> Plot:
+    return Plot(
+        "Objective",
+        "The ratio plus the cost of reallocations per round. Lower is better, and 1 is the limit.",
+        _along_rounds(runs, "objective", lambda at: at.objective, floor=1),
+    )
+
+
+def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    axes = figure.subplots()
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    if x_label == "round":
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+        axes.locator_params(axis="x", integer=True)
+    return figure, axes
+
+
+def _curves(axes: Axes, runs: Sequence[Run], value: Callable[[Figures], float]) -> list[float]:
+    everything = []
+    for run in runs:
+        values = [value(at) for at in run.samples]
+        axes.plot([at.rounds for at in run.samples], values, color=_COLOURS.get(run.label), lw=1.1, label=run.label)
+        everything += values
+    return sorted(everything)
+
+
+def _legend(figure: Figure) -> Figure:
+    figure.legend(loc="outside upper center", ncols=6, frameon=False, columnspacing=1.2)
+    return figure
+
+
+def _along_rounds(runs: Sequence[Run], label: str, value: Callable[[Figures], float], floor: float = 0) -> Figure:
+    figure, axes = _axes("round", label)
+    if values := _curves(axes, runs, value):
+        span = max((values[int(_CLIPPED * (len(values) - 1))] if floor else values[-1]) - floor, 0.1)
+        axes.set_ylim(floor - 0.03 * span, floor + 1.1 * span)
+    return _legend(figure)
+
+
+def _load_plot(run: Run) -> Plot:
+    figure, axes = _axes("round", "load H")
+    axes.plot([at.rounds for at in run.samples], [at.load for at in run.samples], color="black", lw=1.1)
+    axes.set_ylim(bottom=0)
+    return Plot("Load", "The sum of 1/window over the active clients. It is the same for every policy.", figure)
+
+
+def _channels_plot(runs: Sequence[Run]) -> Plot:
+    figure, axes = _axes("round", "channels")
+    samples = runs[0].samples
+    rounds, bounds = [at.rounds for at in samples], [at.lower_bound for at in samples]
+    _curves(axes, runs, lambda at: at.channels)
+    axes.fill_between(rounds, bounds, color="black", alpha=0.1, lw=0, label="lower bound")
+    axes.set_ylim(bottom=0)
+    return Plot("Channels against the lower bound", "No schedule can go into the shaded area.", _legend(figure))
+
+
+def _usage_plot(runs: Sequence[Run]) -> Plot:
+    figure, axes = _axes("reallocations a round", "mean ratio")
+    for run in runs:
+        point = run.reallocations_per_round, run.mean("mean_ratio")
+        axes.scatter(*point, s=70, color=_COLOURS.get(run.label), label=run.label, zorder=3, clip_on=False)
+    axes.margins(0.15)
+    axes.set(xlim=(0, None), ylim=(1, None))
+    reading = "Each policy over the whole log. The nearer the lower left corner, the better."
+    return Plot("Channel usage against reallocations", reading, _legend(figure))
+
+
+def _trade_off_plot(runs: Sequence[Run]) -> Plot:
+    figure, axes = _axes("reallocations a round", "mean ratio")
+    costs: dict[tuple[float, float], list[str]] = {}
+    for run in runs:
+        point = run.reallocations_per_round, run.mean("mean_ratio")
+        costs.setdefault(point, []).append(f"{run.settings.reallocation_cost:g}")
+    axes.plot(*zip(*costs, strict=True), "o-", color=_COLOURS["adaptive"])
+    for point, labels in costs.items():
+        axes.annotate(f"cost {', '.join(labels)}", point, xytext=(6, 6), textcoords="offset points")
+    axes.margins(0.15)
+    axes.set_xlim(left=max(axes.get_xlim()[0], 0))
+    reading = "adaptive at each --reallocation-cost: a higher one buys fewer moves with more channels."
+    return Plot("The trade-off", reading, figure)

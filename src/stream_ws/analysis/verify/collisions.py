@@ -1,0 +1,114 @@
+"""No two clients in one slot.
+
+Two placements on a channel meet at all only if their offsets agree modulo the gcd of their periods. Such a pair is a
+suspect until one of the two ends, and a collision if its first common slot comes before that.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from heapq import heappop, heappush
+from itertools import islice
+from math import gcd, inf, lcm
+
+from stream_ws.scheduling.decisions import Assignment
+
+_MOST_SUSPECTS = 64  # per placement; a log in which everyone collides must not take quadratic time
+
+
+class _Period:
+    """The placements of one period on one channel, by their offset modulo each divisor that has been asked for."""
+
+    def __init__(self, period: int) -> None:
+        self._period = period
+        self._by_residue: dict[int, dict[int, dict[str, Assignment]]] = {period: {}}
+
+    def __bool__(self) -> bool:
+        return bool(self._by_residue[self._period])
+
+    def add(self, placed: Assignment) -> None:
+        for divisor, groups in self._by_residue.items():
+            groups.setdefault(placed.offset % divisor, {})[placed.client] = placed
+
+    def remove(self, placed: Assignment) -> None:
+        for divisor, groups in self._by_residue.items():
+            del groups[placed.offset % divisor][placed.client]
+            if not groups[placed.offset % divisor]:
+                del groups[placed.offset % divisor]
+
+    def congruent(self, value: int, divisor: int) -> Iterator[Assignment]:
+        if divisor not in self._by_residue:
+            groups = self._by_residue[divisor] = {}
+            for group in self._by_residue[self._period].values():
+                for placed in group.values():
+                    groups.setdefault(placed.offset % divisor, {})[placed.client] = placed
+        return islice(self._by_residue[divisor].get(value % divisor, {}).values(), _MOST_SUSPECTS)
+
+
+class Collisions:
+    """Give it one pool's placements in order of `from_slot`, calling `advance` first each time."""
+
+    def __init__(self, report: Callable[[str], None]) -> None:
+        self._report = report
+        self._current: dict[str, Assignment] = {}
+        self._channels: defaultdict[int, dict[int, _Period]] = defaultdict(dict)
+        self._agenda: list[tuple[int, int, Assignment, Assignment | None]] = []  # a heap of slots to look at
+        self._entries = 0
+
+    def advance(self, now: float = inf) -> None:
+        """Everything before slot `now` is final."""
+        bridged: dict[tuple[int, int], Assignment] = {}
+        while self._agenda and self._agenda[0][0] < now:
+            slot, _, one, other = heappop(self._agenda)
+            if self._current.get(one.client) is not one:
+                continue
+            if other is None:
+                assert one.bridge
+                self._check_bridge(one, one.bridge.channel, slot, bridged)
+            elif self._current.get(other.client) is other:
+                self._collide(other, one, one.channel, slot)
+
+    def end(self, client: str) -> None:
+        if placed := self._current.pop(client, None):
+            periods = self._channels[placed.channel]
+            periods[placed.period].remove(placed)
+            if not periods[placed.period]:
+                del periods[placed.period]
+
+    def begin(self, placed: Assignment) -> None:
+        periods = self._channels[placed.channel]
+        for period, group in periods.items():
+            for other in group.congruent(placed.offset, gcd(period, placed.period)):
+                self._look_at(_first_common_slot(placed, other), placed, other)
+        if placed.period not in periods:
+            periods[placed.period] = _Period(placed.period)
+        periods[placed.period].add(placed)
+        self._current[placed.client] = placed
+        if placed.bridge:
+            self._look_at(placed.bridge.slot, placed, None)
+
+    def _look_at(self, slot: int, one: Assignment, other: Assignment | None) -> None:
+        self._entries += 1
+        heappush(self._agenda, (slot, self._entries, one, other))
+
+    def _check_bridge(
+        self, owner: Assignment, channel: int, slot: int, bridged: dict[tuple[int, int], Assignment]
+    ) -> None:
+        others = [other for period, group in self._channels[channel].items() for other in group.congruent(slot, period)]
+        for other in (*others, bridged.setdefault((channel, slot), owner)):
+            if other is not owner:
+                self._collide(other, owner, channel, slot)
+
+    def _collide(self, one: Assignment, other: Assignment, channel: int, slot: int) -> None:
+        self._report(
+            f"{one.client!r} (seq {one.seq}) and {other.client!r} (seq {other.seq}) "
+            f"both transmit on channel {channel} in slot {slot}"
+        )
+
+
+def _first_common_slot(newer: Assignment, older: Assignment) -> int:
+    """By the Chinese remainder theorem."""
+    divisor = gcd(newer.period, older.period)
+    modulus = older.period // divisor
+    steps = (older.offset - newer.offset) // divisor * pow(newer.period // divisor, -1, modulus) % modulus
+    some = newer.offset + steps * newer.period
+    return newer.from_slot + (some - newer.from_slot) % lcm(newer.period, older.period)

@@ -1,0 +1,80 @@
+"""One pool's decisions, in order: each must be well-formed and follow from those before, and the plan be safe."""
+
+from functools import partial
+
+from stream_ws.analysis.verify.collisions import Collisions
+from stream_ws.analysis.verify.findings import Verdict
+from stream_ws.analysis.verify.windows import Windows
+from stream_ws.scheduling.decisions import Assignment, Decision
+
+
+class Plan:
+    def __init__(self, pool: str, verdict: Verdict) -> None:
+        self.intact = True  # no record is missing so far
+        self._report = partial(verdict.add, pool=pool)
+        self._collisions = Collisions(partial(verdict.add, "collision", pool))
+        self._windows = Windows(partial(verdict.add, "missed window", pool))
+        self._current: dict[str, Assignment] = {}
+        self._seq = 0
+        self._from_slot = 0
+
+    def add(self, decision: Decision) -> bool:
+        """Returns whether the record is new."""
+        if decision.seq <= self._seq:
+            self._report("bad record", detail=f"seq {decision.seq} is repeated or out of order, after {self._seq}")
+            return False
+        if decision.seq > self._seq + 1:
+            where = f"seq goes from {self._seq} to" if self._seq else "a log must start at seq 1, not"
+            self._report("lost record", detail=f"{where} {decision.seq}")
+            self.intact = False
+        self._seq = decision.seq
+        if problem := self._malformed(decision):
+            self._report("bad record", detail=f"seq {decision.seq}, of {decision.client!r}: {problem}")
+            return True
+        if self.intact and (problem := self._inconsistent(decision)):
+            self._report("bad record", detail=f"seq {decision.seq}, of {decision.client!r}: {problem}")
+        self._apply(decision)
+        return True
+
+    def finish(self) -> None:
+        self._collisions.advance()
+        self._windows.finish()
+
+    def window_of(self, client: str) -> int | None:
+        return self._current[client].window if client in self._current else None
+
+    def _malformed(self, decision: Decision) -> str | None:
+        if decision.from_slot < self._from_slot:
+            return f"from_slot goes back from {self._from_slot} to {decision.from_slot}"
+        if isinstance(decision, Assignment):
+            if not (0 <= decision.offset < decision.period and decision.channel >= 0 and decision.window > 0):
+                return "channel, period, offset and window make no placement"
+            if decision.bridge and (decision.bridge.slot < decision.from_slot or decision.bridge.channel < 0):
+                return "the bridge is before from_slot or on no channel"
+        return None
+
+    def _inconsistent(self, decision: Decision) -> str | None:
+        old = self._current.get(decision.client)
+        if (old is None) != (decision.type == "allocation"):
+            return f"{decision.type} of a client that is {'already' if old else 'not'} active"
+        if decision.previous_channel != (old and old.channel):
+            return f"previous_channel is not {old and old.channel}"
+        if isinstance(decision, Assignment):
+            if decision.period > decision.window:
+                return f"period {decision.period} is longer than window {decision.window}"
+            if old and (old.channel == decision.channel) != (decision.type == "retime"):
+                return f"{decision.type} from channel {old.channel} to {decision.channel}"
+        return None
+
+    def _apply(self, decision: Decision) -> None:
+        if decision.from_slot > self._from_slot:
+            self._from_slot = decision.from_slot
+            self._collisions.advance(decision.from_slot)
+        self._collisions.end(decision.client)
+        if isinstance(decision, Assignment):
+            self._current[decision.client] = decision
+            self._collisions.begin(decision)
+            self._windows.begin(decision)
+        else:
+            self._current.pop(decision.client, None)
+            self._windows.end(decision.client, decision.from_slot)
