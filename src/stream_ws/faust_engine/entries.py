@@ -1,0 +1,133 @@
+"""The Faust engine's state: one table entry a pool, whole in itself, and a processor that skips what it has seen.
+
+Without transactions any prefix of the table's changelog may survive a crash. So a pool is never spread over several
+entries, and each entry knows how far into the input it is.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import msgspec
+from msgspec import Struct
+
+from stream_ws.processing.events import Event, encode
+from stream_ws.processing.ground import Ground
+from stream_ws.processing.pools import Pools
+from stream_ws.processing.processor import Processor
+from stream_ws.processing.records import Record, Source
+from stream_ws.processing.settings import Settings
+from stream_ws.processing.table import decode_stored, restore_pool
+from stream_ws.scheduling.decisions import Allocation, Bridge, Decision
+from stream_ws.scheduling.limits import Refusal
+from stream_ws.scheduling.pool import Pool
+from stream_ws.scheduling.rows import FORMAT_VERSION, Header, Row
+
+_SEAT_BYTES = 112  # the most that a `_Seat` takes besides its client's name
+_ENTRY_BYTES = 16_384  # kept for the key, the header and the marks
+
+
+class _Seat(Struct, array_like=True, gc=False):
+    """What the scheduler needs of a row. No reader uses this table."""
+
+    client: str
+    window: int
+    channel: int
+    period: int
+    offset: int
+    from_slot: int
+    bridge: Bridge | None
+    due: int
+    splits: tuple[int, ...]
+
+    @classmethod
+    def of(cls, row: Row) -> "_Seat":
+        at = row.decision
+        return cls(at.client, at.window, at.channel, at.period, at.offset, at.from_slot, at.bridge, row.due, row.splits)
+
+    def row(self, pool: str) -> Row:
+        placed = partial(Allocation, pool, 0, 0, self.client, self.window, self.channel, None, self.period, self.offset)
+        return Row(FORMAT_VERSION, placed(self.from_slot, self.bridge), self.due, self.splits)
+
+
+class _Entry(Struct):
+    version: int
+    ground: Ground
+    pool: str
+    seen: dict[int, int]  # partition -> the latest offset taken from it, directly or forwarded
+    header: Header
+    seats: list[_Seat]
+
+
+_ENTRY = msgspec.msgpack.Decoder(_Entry)
+
+
+def entry_key(partition: int, pool: str | None = None) -> bytes:
+    """Without `pool`, the key of the partition's checkpoint."""
+    return encode([partition] if pool is None else [partition, pool])
+
+
+class _BoundedPools(Pools):
+    """Refuses the arrival that could make a pool's entry too large. The bound does not depend on batching."""
+
+    def __init__(self, settings: Settings, room: int) -> None:
+        super().__init__(settings)
+        self._room = room - _ENTRY_BYTES
+        self._sizes: dict[str, int] = {}
+
+    def adopt(self, pool: Pool) -> None:
+        self[pool.name] = pool
+        self._sizes[pool.name] = sum(map(_size, pool))
+
+    def apply(self, event: Event, lead: int | None = None) -> list[Decision]:
+        size = self._sizes.get(event.pool, 0)
+        if not event.window:
+            size -= _size(event.client)
+        elif event.client not in self.get(event.pool, ()) and (size := size + _size(event.client)) > self._room:
+            raise Refusal(
+                f"the pool is too large for the Faust engine, whose limit is one table entry of {self._room} bytes: "
+                "use --engine kafka"
+            )
+        decisions = super().apply(event, lead)
+        self._sizes[event.pool] = size
+        return decisions
+
+
+def _size(client: str) -> int:
+    return _SEAT_BYTES + len(client.encode())
+
+
+class EntryProcessor(Processor):
+    def __init__(self, stored: Iterable[bytes], settings: Settings, ground: Ground, partition: int, room: int) -> None:
+        pools = _BoundedPools(settings, room)
+        super().__init__(pools, partition, ground.partitions, room)
+        self._ground = ground
+        self._seen: dict[str, dict[int, int]] = {}
+        self._changed: set[str] = set()
+        for entry in (decode_stored(_ENTRY.decode, value) for value in stored):
+            ground.check(entry.ground)
+            rows = (seat.row(entry.pool) for seat in entry.seats)
+            pools.adopt(restore_pool(entry.pool, entry.header, rows, settings))
+            self._seen[entry.pool] = entry.seen
+
+    def is_repeat(self, event: Event, record: Record, source: Source | None) -> bool:
+        """A record read again after a crash, or a second copy of a forwarded one."""
+        seen = self._seen.setdefault(event.pool, {})
+        marks = {self._partition: record.offset()}
+        if source and 0 <= source.partition < self._ground.partitions and 0 <= source.offset < 2**63:
+            marks.setdefault(source.partition, source.offset)
+        self._changed.add(event.pool)
+        if any(offset <= seen.get(partition, -1) for partition, offset in marks.items()):
+            return True
+        seen.update(marks)
+        return False
+
+    def changed_entries(self) -> Iterator[tuple[bytes, bytes]]:
+        """Those of the pools that have had a record since the last call."""
+        while self._changed:
+            name = self._changed.pop()
+            if not (pool := self.pools.get(name)):
+                del self._seen[name]
+                continue
+            seats = [_Seat.of(row) for client in pool if (row := pool.row(client))]
+            entry = _Entry(FORMAT_VERSION, self._ground, name, self._seen[name], pool.header(), seats)
+            yield entry_key(self._partition, name), msgspec.msgpack.encode(entry)
