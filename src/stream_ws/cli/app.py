@@ -1,0 +1,69 @@
+"""The `stream-ws` command. Exit 0: done. 1: done, but with refusals or a failed check. 2: not done, and why."""
+
+import gc
+import os
+import signal
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+from confluent_kafka import KafkaException
+
+from stream_ws.cli import broker, compare, demo, follow, generate, record, replay, run, send, show, verify
+from stream_ws.cli.declaring import with_groups
+from stream_ws.cli.terminal import note
+from stream_ws.errors import StreamWsError
+
+COMMANDS = {
+    "Try it": (demo.demo, broker.broker, generate.generate),
+    "With Kafka": (run.run, send.send, record.record, show.show, follow.follow),
+    "With a log": (replay.replay, compare.compare, verify.verify),
+}
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich")
+for panel, commands in COMMANDS.items():
+    for command in commands:
+        app.command(rich_help_panel=panel)(with_groups(command))
+
+
+@app.callback(invoke_without_command=True)
+def _overview(
+    context: typer.Context, show_version: Annotated[bool, typer.Option("--version", help="Print it and exit.")] = False
+) -> None:
+    """Schedule periodic clients on shared channels. Every option is also a variable: --slot is STREAM_WS_SLOT."""
+    if show_version:
+        print(version("stream-ws"))
+        raise typer.Exit
+    if not context.invoked_subcommand:
+        print(context.get_help())
+
+
+def main() -> None:
+    # Pools are large and long-lived, and make next to no cyclic garbage: frequent collections only rescan them.
+    gc.set_threshold(100_000, 20, 20)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that clean-ups run
+    try:
+        sys.exit(app(prog_name="stream-ws", standalone_mode=False) or 0)
+    except (KeyboardInterrupt, typer.Abort):
+        sys.exit(128 + signal.SIGINT)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(0)
+    except (StreamWsError, typer.TyperException, KafkaException, OSError) as error:
+        note(f"stream-ws: {_cause(error)}")
+        sys.exit(2)
+
+
+def _cause(error: Exception) -> str:
+    match error:
+        case typer.TyperException():
+            text = error.format_message()
+            if "extra argument" in text and any(word.startswith(("-X", "--kafka-property")) for word in sys.argv):
+                return "unexpected extra argument, not shown in case it is a secret; -X takes one key=value"
+            return text
+        case KafkaException():
+            return f"Kafka failed: {error.args[0].str()}"
+        case OSError() if error.filename:
+            return f"{error.filename}: {error.strerror}"
+    return str(error)

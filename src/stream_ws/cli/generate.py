@@ -1,0 +1,39 @@
+"""`stream-ws generate`."""
+
+from typing import Annotated
+
+import typer
+
+from stream_ws.cli.declaring import option
+from stream_ws.cli.options import Out
+from stream_ws.cli.terminal import meter
+from stream_ws.errors import StreamWsError
+from stream_ws.processing.events import encode
+from stream_ws.recordings import workloads
+from stream_ws.recordings.source import STANDARD_STREAM
+from stream_ws.recordings.writing import open_output
+
+_NAMES = ", ".join(workloads.WORKLOADS)
+
+
+def generate(
+    workload: Annotated[str, typer.Argument(metavar="WORKLOAD", help=f"One of {_NAMES}.")],
+    clients: Annotated[int, option("--clients", "In each pool.", min=1)] = workloads.DEFAULT_CLIENTS,
+    pools: Annotated[int, option("--pools", "Each draws its own clients.", min=1)] = 1,
+    seed: Annotated[int, option("--seed", "The same seed gives the same log.")] = 0,
+    each_policy: Annotated[
+        bool, option("--each-policy", "Copy every event to a pool named after each policy.")
+    ] = False,
+    forever: Annotated[bool, option("--forever", "One draw after another, for piping into send.")] = False,
+    out: Out = STANDARD_STREAM,
+) -> None:
+    """Write a synthetic event log, by the recipe of the paper's experiment."""
+    name = workload.lower().replace("_", "-").replace(" ", "-")
+    if name not in workloads.WORKLOADS:
+        raise StreamWsError(f"unknown workload {workload!r}: choose from {_NAMES}")
+    if forever and out != STANDARD_STREAM:
+        raise StreamWsError("--forever writes to standard output only")
+    with open_output(out) as file, meter("generating", quiet=out == STANDARD_STREAM) as progress:
+        events = (workloads.generate_forever if forever else workloads.generate)(name, clients, pools, seed)
+        for event in progress.track(workloads.for_each_policy(events) if each_policy else events):
+            file.write(encode(event) + b"\n")

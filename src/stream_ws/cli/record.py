@@ -1,0 +1,49 @@
+"""`stream-ws record`."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import typer
+
+from stream_ws.cli.declaring import option
+from stream_ws.cli.options import DEFAULT_SLOT, KafkaOptions, Out, slot_length
+from stream_ws.cli.terminal import meter, note, until_stop_signal
+from stream_ws.client.catching_up import deployment_ground
+from stream_ws.kafka.recording import Malformed, recorded_decisions, recorded_events
+from stream_ws.processing.events import encode
+from stream_ws.recordings.source import STANDARD_STREAM
+from stream_ws.recordings.writing import open_output
+
+
+def record(
+    kafka: KafkaOptions,
+    decisions: Annotated[bool, option("--decisions", "Record the decisions instead of the events.")] = False,
+    follow: Annotated[bool, option("--follow", "Go on past the present end, until interrupted.")] = False,
+    slot: Annotated[
+        str | None, option("--slot", "The length of a slot; by default the deployment's.", metavar="DURATION")
+    ] = None,
+    out: Out = STANDARD_STREAM,
+) -> None:
+    """Write the committed events, or decisions, to a log."""
+    connection, written, malformed = kafka.connection(), 0, 0
+    keep_going = until_stop_signal() if follow else None
+    items: Iterator[object]
+    if decisions:
+        items = recorded_decisions(connection, keep_going)
+    else:
+        ground = None if slot else deployment_ground(connection)
+        length = ground.slot_nanoseconds if ground else slot_length(slot or DEFAULT_SLOT)
+        items = recorded_events(connection, length, keep_going)
+    with open_output(out) as file, meter("recording", "records", quiet=out == STANDARD_STREAM) as progress:
+        for item in progress.track(items):
+            if isinstance(item, Malformed):
+                malformed += 1
+                note(f"partition {item.partition} offset {item.offset}: no event, so left out: {item.reason}")
+                continue
+            written += 1
+            file.write(encode(item) + b"\n")
+            if follow:
+                file.flush()
+    note(f"recorded {written:,} {'decisions' if decisions else 'events'}")
+    if malformed:
+        raise typer.Exit(1)

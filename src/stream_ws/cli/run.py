@@ -1,0 +1,89 @@
+"""`stream-ws run`."""
+
+import sys
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import partial
+from typing import Annotated, Protocol
+
+import structlog
+
+from stream_ws.cli.declaring import option
+from stream_ws.cli.options import DEFAULT_SLOT, KafkaOptions, LimitOptions, PolicyOptions, Slot, TopicOptions, duration
+from stream_ws.cli.terminal import on_stop_signal
+from stream_ws.kafka.reading import BATCH
+from stream_ws.kafka.worker import Worker
+from stream_ws.monitoring.logs import configure_logging
+from stream_ws.monitoring.metrics import MAX_POOLS
+from stream_ws.monitoring.server import serving
+from stream_ws.monitoring.status import STUCK_AFTER, Status
+from stream_ws.processing.settings import Clock
+from stream_ws.processing.times import SECOND
+
+METRICS_PORT = 9464
+monitoring_option = partial(option, rich_help_panel="Monitoring")
+
+
+class Engine(StrEnum):
+    KAFKA = "kafka"
+    FAUST = "faust"
+
+
+class _Worker(Protocol):
+    def run(self) -> None: ...
+    def stop(self) -> None: ...
+
+
+@dataclass
+class MetricsOptions:
+    metrics_host: Annotated[str, monitoring_option("--metrics-host", "0.0.0.0 lets others scrape.")] = "127.0.0.1"
+    metrics_port: Annotated[int, monitoring_option("--metrics-port", "0 picks one.", min=0, max=65535)] = METRICS_PORT
+    metrics_max_pools: Annotated[
+        int, monitoring_option("--metrics-max-pools", "Pools that get series of their own.", min=0)
+    ] = MAX_POOLS
+
+
+def run(
+    kafka: KafkaOptions,
+    topics: TopicOptions,
+    policy: PolicyOptions,
+    limits: LimitOptions,
+    metrics: MetricsOptions,
+    clock: Annotated[Clock, option("--clock", "Whose time counts: this machine's, or the events' own.")] = Clock.WALL,
+    lead: Annotated[
+        str | None,
+        option("--lead", "Until a decision takes effect: 1s on the wall clock, else 0s.", metavar="DURATION"),
+    ] = None,
+    slot: Slot = DEFAULT_SLOT,
+    engine: Annotated[Engine, option("--engine", "faust is for teams that run Faust already.")] = Engine.KAFKA,
+    batch_size: Annotated[int, option("--batch-size", "The most events a transaction.", min=1, max=10**6)] = BATCH,
+    stuck_after: Annotated[
+        str, monitoring_option("--stuck-after", "When /healthz gives up on the loop.", metavar="DURATION")
+    ] = f"{STUCK_AFTER:.0f}s",
+) -> None:
+    """Run the service: schedule the events topic until SIGTERM."""
+    settings = policy.settings(slot, clock, lead or ("1s" if clock is Clock.WALL else "0s"), limits.limits())
+    connection, status = kafka.connection(), Status(duration("--stuck-after", stuck_after) / SECOND)
+    configure_logging()
+    log = structlog.get_logger()
+    on_stop_signal(sys.exit)  # until there is a worker, there is nothing to finish
+    worker: _Worker
+    if engine is Engine.FAUST:
+        from stream_ws.faust_engine.worker import FaustWorker
+
+        worker = FaustWorker(connection, settings, status, topics.plan())
+    else:
+        worker = Worker(connection, settings, status, topics.plan(), batch_size)
+    on_stop_signal(worker.stop)
+    with serving(status, metrics.metrics_host, metrics.metrics_port, metrics.metrics_max_pools) as port:
+        log.info(
+            "started",
+            prefix=connection.prefix,
+            engine=engine.value,
+            policy=settings.policy.name,
+            clock=clock.value,
+            metrics=f"http://{metrics.metrics_host}:{port}/metrics",
+            metrics_port=port,
+        )
+        worker.run()
+    log.info("stopped")
