@@ -8,7 +8,7 @@ from stream_ws.scheduling.policies.adaptive.ladder import Fit, fit_of, splits
 from stream_ws.scheduling.policies.adaptive.ranking import Ranking
 from stream_ws.scheduling.policies.adaptive.repack import repack
 from stream_ws.scheduling.policies.adaptive.retiming import largest_first
-from stream_ws.scheduling.policies.adaptive.search import Search
+from stream_ws.scheduling.policies.adaptive.search import Search, arrival_prices, evacuee_prices
 from stream_ws.scheduling.policies.base import Policy
 from stream_ws.scheduling.tree import CAPACITY, Channel, Client, Node
 
@@ -18,8 +18,7 @@ class Adaptive(Policy):
         self._trend = memory.get("trend", 0.0)  # from -1, only arrivals of late, to +1, only departures
         self._wait = memory.get("wait", 0.0)  # departures to let pass before trying again to close a channel
         self._ranking = Ranking(self.forest)
-        cost = self.settings.reallocation_cost
-        self._search = Search(self.forest, self.load, self._ranking, cost, memory.get("retimes", 0.0))
+        self._search = Search(self.forest, self._ranking, memory.get("retimes", 0.0))
 
     def memory(self) -> dict[str, float]:
         return {"trend": self._trend, "wait": self._wait, "retimes": self._search.retimes}
@@ -41,7 +40,7 @@ class Adaptive(Policy):
     def resize(self, client: Client) -> None:
         self._observe(0)
         fit, channel = fit_of(client.window), client.leaf.channel
-        if not client.leaf.period <= fit.target <= 1.25 * client.leaf.period:
+        if not client.leaf.period <= fit.target <= (1 + tuning.RESIZE_WASTE) * client.leaf.period:
             self._vacate(client.leaf)
             if periods := sorted(period for period in channel.free if period <= fit.target):
                 self._place(client, channel.free[min(periods, key=fit.__getitem__)][0], fit)
@@ -51,27 +50,28 @@ class Adaptive(Policy):
 
     def _observe(self, direction: int) -> None:
         clients = self.load.clients
-        self._trend += (direction - self._trend) / (tuning.TREND_MEMORY * clients + 5)
+        self._trend += (direction - self._trend) / (tuning.TREND_MEMORY * (clients + 2))
         self._search.retimes = min(self._search.retimes + tuning.RETIME_RATE, clients + tuning.CROWD)
 
     def _idle(self) -> float:
         return len(self.forest.channels) - self.forest.used / CAPACITY
 
     def _admit(self, client: Client, fit: Fit) -> None:
-        opening = tuning.OPEN_PRICE * (1 + self._idle()) / math.sqrt(max(self.load.value, 1))
-        limit = fit[1] + opening * tuning.OPEN_TREND**self._trend
+        """On the cheapest leaf, if that is cheaper than a new channel."""
+        root_load = math.sqrt(max(self.load.value, 1))
+        limit = fit[1] + tuning.OPEN_PRICE * (1 + self._idle()) / root_load * tuning.OPEN_TREND**self._trend
         if self._over_bound(len(self.forest.channels) + 1):
             limit = math.inf
-        self._place(client, self._search.find(fit, limit) or self.forest.open(), fit)
+        mismatch = tuning.MISMATCH_PRICE * self.settings.reallocation_cost * root_load
+        prices = arrival_prices(self.load, fit.target, mismatch * tuning.MISMATCH_TREND**self._trend)
+        self._place(client, self._search.find(fit, prices, limit) or self.forest.open(), fit)
 
     def _close_if_worth_it(self) -> None:
-        surplus = self._idle() - tuning.CLOSE_SLACK
-        if surplus <= 0:
+        if (surplus := self._idle() - tuning.CLOSE_IDLE) <= 0:
             return
         load = self.load
-        worth = tuning.CLOSE_MOVES_MIN + tuning.CLOSE_MOVES * surplus / max(load.value, 1) ** tuning.CLOSE_EXP
-        per_channel = load.clients / load.value
-        moves = worth * tuning.CLOSE_TREND**self._trend * per_channel / self.settings.reallocation_cost
+        worth = tuning.CLOSE_WORTH_LEAST + tuning.CLOSE_WORTH * surplus / max(load.value, 1) ** tuning.CLOSE_DILUTION
+        moves = worth * tuning.CLOSE_TREND**self._trend * load.clients / load.value / self.settings.reallocation_cost
         if not self._close_one(moves):
             self._wait = int(tuning.PATIENCE * load.clients / len(self.forest.channels))
 
@@ -86,9 +86,10 @@ class Adaptive(Policy):
     def _evacuate(self, channel: Channel) -> bool:
         """Move everyone off a channel, largest first, or nobody."""
         moved: list[tuple[Client, Node]] = []
+        prices = evacuee_prices(self.load, channel)
         for client in sorted(channel.root.clients(), key=largest_first):
             fit = fit_of(client.window)
-            if not (leaf := self._search.find(fit, math.inf, channel.number)):
+            if not (leaf := self._search.find(fit, prices, math.inf)):
                 for evacuee, home in moved:
                     self._vacate(evacuee.leaf)
                     evacuee.leaf = home

@@ -4,22 +4,21 @@ from operator import attrgetter
 
 from stream_ws.scheduling.forest import Forest
 from stream_ws.scheduling.policies.adaptive import tuning
-from stream_ws.scheduling.policies.adaptive.ladder import Fit, fit_of, splits
+from stream_ws.scheduling.policies.adaptive.ladder import fit_of, splits
 from stream_ws.scheduling.tree import CAPACITY, Channel, Client, Node
 
 largest_first = attrgetter("window", "name")
 
 
-def clearable(channel: Channel, fit: Fit, most: float) -> dict[Node, int]:
-    """Branches that could serve `fit` and whose clients the channel has room for, with the capacity free in each."""
+def clearable(channel: Channel, target: int, crowd: float) -> dict[Node, int]:
+    """Branches of period within `target` whose clients the channel has room for, with the capacity free in each."""
     shortest = CAPACITY / (CAPACITY - channel.used)
-    target = fit.target
     found: dict[Node, int] = {}
     for period, leaves in channel.free.items():
         share = CAPACITY // period
         for leaf in leaves[: tuning.PER_PERIOD]:
             node = leaf.parent
-            while node and node.period >= shortest and node.count <= most:
+            while node and node.period >= shortest and node.count <= crowd:
                 if node.period <= target:
                     found[node] = found.get(node, 0) + share
                 node = node.parent
@@ -51,7 +50,7 @@ def _plan(branch: Node, clients: list[Client]) -> list[int] | None:
     periods = []
     for client in clients:
         fit = fit_of(client.window)
-        best, limit = 0, tuning.RETIME_FIT
+        best, limit = 0, tuning.RETIME_WASTE
         for period, count in free.items():
             if count and (price := fit[period]) <= limit and (price < limit or period > best):
                 best, limit = period, price
