@@ -15,6 +15,9 @@ from stream_ws.cli.declaring import with_groups
 from stream_ws.cli.terminal import note
 from stream_ws.errors import StreamWsError
 
+# Pools are large and long-lived, and make next to no cyclic garbage: frequent collections only rescan them.
+GC_THRESHOLDS = (100_000, 20, 20)
+
 COMMANDS = {
     "Try it": (demo.demo, broker.broker, generate.generate),
     "With Kafka": (run.run, send.send, record.record, show.show, follow.follow),
@@ -40,8 +43,7 @@ def _overview(
 
 
 def main() -> None:
-    # Pools are large and long-lived, and make next to no cyclic garbage: frequent collections only rescan them.
-    gc.set_threshold(100_000, 20, 20)
+    gc.set_threshold(*GC_THRESHOLDS)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that clean-ups run
     try:
         sys.exit(app(prog_name="stream-ws", standalone_mode=False) or 0)

@@ -13,7 +13,8 @@ from typing import Any, cast
 
 import faust
 from confluent_kafka import KafkaError, Message
-from faust.types import EventT, ProcessingGuarantee, StreamT
+from faust.transport.consumer import Consumer
+from faust.types import TP, EventT, ProcessingGuarantee, StreamT
 
 from stream_ws.errors import StreamWsError
 from stream_ws.faust_engine.entries import EntryProcessor, entry_key
@@ -114,9 +115,16 @@ class Scheduler:
             owned = self._app.assignor.assigned_actives()
             numbers = [place.partition for place in owned if place.topic == self._connection.topics.events]
             self._partitions = {number: await asyncio.to_thread(self._restore, number) for number in numbers}
+            await self._commit_checkpoints()
             self.status.ready = True
-        except StreamWsError as error:
+        except Exception as error:  # Faust would drop it unseen
             await self._app.crash(error)
+
+    async def _commit_checkpoints(self) -> None:
+        """Faust may discard what it fetched during recovery, and then rewinds only to an offset that is committed."""
+        events = self._connection.topics.events
+        if offsets := {TP(events, number): partition.offset for number, partition in self._partitions.items()}:
+            await cast(Consumer, self._app.consumer)._commit(offsets)
 
     def _restore(self, number: int) -> _Partition:
         began, stored = time.monotonic(), dict(self.table.data.items())

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import faust
+from faust.auth import Credentials
 
 from stream_ws.errors import StreamWsError
 from stream_ws.faust_engine.agent import mount
@@ -69,7 +70,7 @@ class FaustWorker:
         return sum(max(ends.get(place, 0) - offset - 1, 0) for place, offset in read.items() if place.topic == events)
 
 
-def _credentials(config: Mapping[str, str]) -> faust.auth.Credentials | None:
+def _credentials(config: Mapping[str, str]) -> Credentials | None:
     """librdkafka's TLS and SASL properties, for Faust's own client."""
     protocol = config.get("security.protocol", "").upper()
     context = None

@@ -4,7 +4,7 @@ import re
 import time
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient, ClusterMetadata
@@ -92,6 +92,7 @@ class Connection:
             raise StreamWsError(f"the Kafka property {reserved[0]} is set by stream-ws, whose guarantees rest on it")
         self._secrets = [value for key, value in self.config.items() if value and _SECRET.search(key)]
         self._troubles: list[KafkaError] = []
+        self._surveyors: dict[str, Consumer] = {}
 
     def producer(self, fixed: Mapping[str, Any] | None = None) -> Producer:
         ours = {"enable.idempotence": True, "partitioner": "murmur2_random", "delivery.report.only.error": True}
@@ -100,6 +101,8 @@ class Connection:
     def consumer(self, tuning: Mapping[str, Any] | None = None) -> Consumer:
         ours = {
             "group.id": f"{self.prefix}.readers",  # required, though a reader that assigns itself never joins it
+            "session.timeout.ms": 6000,  # the least that brokers allow by default; most of the pause after a crash
+            "heartbeat.interval.ms": 500,
             "isolation.level": "read_committed",
             "enable.auto.commit": False,
             "enable.partition.eof": True,
@@ -110,6 +113,16 @@ class Connection:
             "queued.min.messages": 20_000,
         }
         return self._make(Consumer, {**ours, **(tuning or {})})
+
+    def surveyor(self, isolation: Literal["read_committed", "read_uncommitted"]) -> Consumer:
+        """A shared consumer that only looks up offsets.
+
+        `AdminClient.list_offsets` would be the obvious tool, but brokers answer it with FENCED_LEADER_EPOCH for good
+        once a partition's leader has changed (librdkafka 2.16).
+        """
+        if isolation not in self._surveyors:
+            self._surveyors[isolation] = self.consumer({"isolation.level": isolation})
+        return self._surveyors[isolation]
 
     @cached_property
     def admin(self) -> AdminClient:

@@ -19,8 +19,6 @@ log = structlog.get_logger()
 
 _TUNING = {
     "partition.assignment.strategy": "cooperative-sticky",
-    "session.timeout.ms": 6000,  # the least that brokers allow by default; it is most of the pause after a crash
-    "heartbeat.interval.ms": 500,
     "auto.offset.reset": "latest",
     "enable.partition.eof": False,
 }

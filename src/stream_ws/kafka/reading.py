@@ -9,8 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple, Self
 
-from confluent_kafka import IsolationLevel, KafkaError, KafkaException, Message, TopicPartition
-from confluent_kafka.admin import OffsetSpec
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection, is_permanent
@@ -36,26 +35,20 @@ class OffsetGone(StreamWsError):
 
 
 def spans(connection: Connection, topic: str, partitions: Iterable[int]) -> dict[int, Span]:
-    numbers = list(partitions)
-    if not numbers:
-        return {}
+    return {partition: _span(connection, TopicPartition(topic, partition)) for partition in partitions}
+
+
+def _span(connection: Connection, place: TopicPartition) -> Span:
     deadline = time.monotonic() + LOOKUP_SECONDS
-
-    def look_up(spec: OffsetSpec, isolation: IsolationLevel) -> dict[int, int]:
-        request = {TopicPartition(topic, number): spec for number in numbers}
-        while True:
-            try:
-                found = connection.admin.list_offsets(request, isolation_level=isolation, request_timeout=5)
-                return {place.partition: result.result().offset for place, result in found.items()}
-            except KafkaException as error:  # a new or restarted partition has no leader for a moment
-                if is_permanent(error.args[0]) or time.monotonic() > deadline:
-                    raise
-                time.sleep(0.1)
-
-    start = look_up(OffsetSpec.earliest(), IsolationLevel.READ_UNCOMMITTED)  # type: ignore[no-untyped-call]
-    settled = look_up(OffsetSpec.latest(), IsolationLevel.READ_COMMITTED)  # type: ignore[no-untyped-call]
-    end = look_up(OffsetSpec.latest(), IsolationLevel.READ_UNCOMMITTED)  # type: ignore[no-untyped-call]
-    return {number: Span(start[number], settled[number], end[number]) for number in numbers}
+    while True:
+        try:
+            start, settled = connection.surveyor("read_committed").get_watermark_offsets(place, timeout=5)
+            _, end = connection.surveyor("read_uncommitted").get_watermark_offsets(place, timeout=5)
+            return Span(start, settled, end)
+        except KafkaException as error:  # a new or restarted partition has no leader for a moment
+            if is_permanent(error.args[0]) or time.monotonic() > deadline:
+                raise
+            time.sleep(0.1)
 
 
 class Reader:
