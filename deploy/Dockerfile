@@ -1,0 +1,15 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t stream-ws:0.1.0 .
+FROM python:3.12.11-slim-bookworm AS build
+WORKDIR /source
+COPY pyproject.toml README.md ./
+COPY src src
+RUN python -m venv /opt/stream-ws && /opt/stream-ws/bin/pip install --no-cache-dir .
+
+FROM python:3.12.11-slim-bookworm
+COPY --from=build /opt/stream-ws /opt/stream-ws
+ENV PATH=/opt/stream-ws/bin:$PATH
+ENV STREAM_WS_METRICS_HOST=0.0.0.0
+USER 10001:10001
+EXPOSE 9464
+ENTRYPOINT ["stream-ws"]
+CMD ["run"]

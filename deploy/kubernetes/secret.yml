@@ -1,0 +1,11 @@
+# A template. Keep the filled-in copy out of version control.
+apiVersion: v1
+kind: Secret
+metadata:
+  name: stream-ws-kafka
+stringData:
+  kafka.properties: |
+    security.protocol=SASL_SSL
+    sasl.mechanism=SCRAM-SHA-512
+    sasl.username=stream-ws
+    sasl.password=CHANGE-ME

@@ -1,0 +1,76 @@
+# promtool test rules deploy/prometheus/alerts.test.yml
+# Each case has a healthy series beside the sick one, and looks before the alert is due as well as after.
+rule_files:
+  - alerts.yml
+evaluation_interval: 1m
+
+tests:
+  - name: worker down
+    interval: 1m
+    input_series:
+      - { series: 'up{job="stream-ws", instance="sick"}', values: 1 1 0 0 0 }
+      - { series: 'up{job="stream-ws", instance="well"}', values: 1 1 0 1 1 }
+    promql_expr_test:
+      - { expr: &firing 'count by (alertname, instance, pool) (ALERTS{alertstate="firing"})', eval_time: 2m }
+      - expr: *firing
+        eval_time: 4m
+        exp_samples: [{ labels: '{alertname="StreamWsWorkerDown", instance="sick"}', value: 1 }]
+
+  - name: no worker at all
+    interval: 1m
+    input_series: []
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 2m
+        exp_samples: [{ labels: '{alertname="StreamWsWorkerDown"}', value: 1 }]
+
+  - name: lag growing, then being worked off
+    interval: 1m
+    input_series:
+      - &up { series: 'up{job="stream-ws"}', values: 1+0x90 }
+      - { series: stream_ws_consumer_lag, values: 0+1000x20 19000-500x20 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 8m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples: [{ labels: '{alertname="StreamWsLagGrowing"}', value: 1 }]
+      - { expr: *firing, eval_time: 30m }
+
+  - name: late decisions
+    interval: 1m
+    input_series:
+      - *up
+      - { series: 'stream_ws_late_decisions_total{instance="sick"}', values: 0 0 0 2+0x20 }
+      - { series: 'stream_ws_late_decisions_total{instance="well"}', values: 7+0x20 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 2m }
+      - expr: *firing
+        eval_time: 4m
+        exp_samples: [{ labels: '{alertname="StreamWsLateDecisions", instance="sick"}', value: 1 }]
+      - { expr: *firing, eval_time: 15m }
+
+  - name: dead letters
+    interval: 1m
+    input_series:
+      - *up
+      - { series: 'stream_ws_events_total{instance="sick", outcome="refused"}', values: 0 0 0 1+0x20 }
+      - { series: 'stream_ws_events_total{instance="well", outcome="accepted"}', values: 0+50x20 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 2m }
+      - expr: *firing
+        eval_time: 4m
+        exp_samples: [{ labels: '{alertname="StreamWsDeadLetters", instance="sick"}', value: 1 }]
+
+  - name: ratio high for long
+    interval: 1m
+    input_series:
+      - *up
+      - { series: 'stream_ws_channel_ratio{pool="wasteful", policy="lazy"}', values: 2+0x90 }
+      - { series: 'stream_ws_channels_lower_bound{pool="wasteful", policy="lazy"}', values: 20+0x90 }
+      - { series: 'stream_ws_channel_ratio{pool="tiny", policy="lazy"}', values: 2+0x90 }
+      - { series: 'stream_ws_channels_lower_bound{pool="tiny", policy="lazy"}', values: 1+0x90 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 50m }
+      - expr: *firing
+        eval_time: 70m
+        exp_samples: [{ labels: '{alertname="StreamWsRatioHigh", pool="wasteful"}', value: 1 }]

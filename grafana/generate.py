@@ -1,0 +1,221 @@
+"""The source of the two dashboards. `make dashboards` writes their JSON, and a test checks that it is current."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+from grafana_foundation_sdk.builders import common, dashboard, prometheus, timeseries
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import common as common_models
+from grafana_foundation_sdk.models import dashboard as models
+
+DIRECTORY = Path(__file__).parent / "dashboards"
+PROMETHEUS = models.DataSourceRef(type_val="prometheus", uid="${datasource}")
+POOL = "{{pool}} ({{policy}})"
+WORKER = "{{instance}}"
+
+
+class Chart(NamedTuple):
+    title: str
+    unit: str
+    reading: str  # how to read it
+    queries: dict[str, str]  # by legend
+    floor: float = 0
+    width: int = 12  # of 24
+
+
+def by_pool(metric):
+    """Without the worker's labels, so that a pool's line goes on when it moves."""
+    return f'max by (pool, policy) (stream_ws_{metric}{{pool=~"$pool"}})'
+
+
+def rate(metric, by="instance"):
+    return f"sum by ({by}) (rate(stream_ws_{metric}[$__rate_interval]))"
+
+
+def latency(quantile):
+    return f"histogram_quantile({quantile}, {rate('decision_latency_seconds_bucket', by='le')})"
+
+
+SCHEDULING = [
+    Chart(
+        "Objective",
+        "none",
+        "The channel ratio plus the cost of reallocations per round. Lower is better, and 1 is the limit.",
+        {POOL: by_pool("objective")},
+        floor=1,
+    ),
+    Chart(
+        "Channels against the lower bound",
+        "short",
+        "Dashed: the fewest channels that any schedule could use. The gap above it is waste.",
+        {POOL: by_pool("channels"), "{{pool}} lower bound": by_pool("channels_lower_bound")},
+    ),
+    Chart(
+        "Load",
+        "short",
+        "The sum of 1/window over the active clients: the channels that they would fill if nothing were wasted.",
+        {POOL: by_pool("load")},
+        width=8,
+    ),
+    Chart(
+        "Ratio",
+        "none",
+        "Channels over their lower bound. 1 is perfect; spikes in a nearly empty pool are harmless.",
+        {POOL: by_pool("channel_ratio")},
+        floor=1,
+        width=8,
+    ),
+    Chart(
+        "Amortized reallocations",
+        "none",
+        "Moves to another channel so far, per round: what the ratio has cost.",
+        {POOL: f"{by_pool('reallocations_total')} / {by_pool('rounds_total')}"},
+        width=8,
+    ),
+    Chart(
+        "Mean objective",
+        "none",
+        "Over each pool's whole life. Of policies fed the same events, the lowest line is the one to pick.",
+        {POOL: by_pool("objective_mean")},
+        floor=1,
+        width=8,
+    ),
+    Chart(
+        "Ratio by policy, all pools",
+        "none",
+        "Every pool counts here, whatever is selected, and also those with no series of their own.",
+        {
+            "{{policy}}": "sum by (policy) (stream_ws_all_channels) "
+            "/ (sum by (policy) (stream_ws_all_channels_lower_bound) > 0)"
+        },
+        floor=1,
+        width=8,
+    ),
+    Chart(
+        "Retimes and bridges",
+        "none",
+        "Per round. The objective counts neither, but each is a change that a client has to follow.",
+        {
+            "{{pool}} retimes": f"{by_pool('retimes_total')} / {by_pool('rounds_total')}",
+            "{{pool}} bridges": f"{by_pool('bridges_total')} / {by_pool('rounds_total')}",
+        },
+        width=8,
+    ),
+]
+
+SERVICE = [
+    Chart(
+        "Event rate",
+        "ops",
+        "Committed events a second. Many forwarded ones mean that producers do not key by pool with murmur2.",
+        {"{{outcome}}": rate("events_total", by="outcome")},
+    ),
+    Chart(
+        "Lag",
+        "short",
+        "Events waiting. It should fall back to 0; if it keeps growing, add workers.",
+        {WORKER: "stream_ws_consumer_lag"},
+    ),
+    Chart(
+        "Decision latency",
+        "s",
+        "From an event's timestamp to the commit of its decisions. Keep the lead well above the 99th percentile.",
+        {"median": latency(0.5), "99th percentile": latency(0.99)},
+    ),
+    Chart(
+        "Late decisions",
+        "ops",
+        "Both should be 0. A late decision may not have reached its client in time: raise --lead.",
+        {
+            f"{WORKER} committed late": rate("late_decisions_total"),
+            f"{WORKER} batches decided again": rate("aborted_batches_total"),
+        },
+    ),
+    Chart(
+        "Dead letters",
+        "ops",
+        "Refused events a second. Each is in the dead-letter topic, with its reason in a header.",
+        {WORKER: rate('events_total{outcome="refused"}')},
+        width=8,
+    ),
+    Chart(
+        "Restore time",
+        "s",
+        "Of each worker's latest restore. A partition makes no decisions while it is restored.",
+        {WORKER: "stream_ws_restore_seconds"},
+        width=8,
+    ),
+    Chart(
+        "Partitions and restores",
+        "short",
+        "Partitions should be spread evenly. Restores without a deployment mean crashes or late batches.",
+        {
+            f"{WORKER} partitions": "stream_ws_partitions",
+            f"{WORKER} restores in 5 min": "increase(stream_ws_restores_total[5m])",
+        },
+        width=8,
+    ),
+]
+
+
+def panel(chart):
+    legend = common.VizLegendOptions().show_legend(True).display_mode(common_models.LegendDisplayMode.LIST)
+    built = (
+        timeseries.Panel()
+        .title(chart.title)
+        .description(chart.reading)
+        .unit(chart.unit)
+        .min(chart.floor)
+        .span(chart.width)
+        .height(9)
+        .datasource(PROMETHEUS)
+        .legend(legend.placement(common_models.LegendPlacement.BOTTOM))
+        .tooltip(common.VizTooltipOptions().mode(common_models.TooltipDisplayMode.MULTI))
+    )
+    for ref, (label, query) in zip("ABCD", chart.queries.items(), strict=False):
+        built.with_target(prometheus.Dataquery().ref_id(ref).expr(query).legend_format(label).range())
+        if label.endswith("lower bound"):
+            dashed = models.DynamicConfigValue("custom.lineStyle", {"fill": "dash", "dash": [10, 10]})
+            built.override_by_query(ref, [dashed])
+    return built
+
+
+def board(name, charts, *variables):
+    built = (
+        dashboard.Dashboard(f"stream-ws: {name}")
+        .uid(f"stream-ws-{name}")
+        .tags(["stream-ws"])
+        .refresh("5s")
+        .time("now-15m", "now")
+        .tooltip(models.DashboardCursorSync.CROSSHAIR)
+        .link(dashboard.DashboardLink("stream-ws").type(models.DashboardLinkType.DASHBOARDS).tags(["stream-ws"]))
+        .with_variable(dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus"))
+    )
+    for variable in variables:
+        built.with_variable(variable)
+    for number, chart in enumerate(charts, 1):
+        built.with_panel(panel(chart).id(number))
+    return json.dumps(built.build(), cls=JSONEncoder, indent=2, sort_keys=True) + "\n"
+
+
+def dashboards():
+    """The JSON, by file name."""
+    pool = (
+        dashboard.QueryVariable("pool")
+        .label("Pool")
+        .datasource(PROMETHEUS)
+        .query("label_values(stream_ws_channels, pool)")
+        .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
+        .sort(models.VariableSort.ALPHABETICAL_ASC)
+        .multi(True)
+        .include_all(True)
+        .all_value("(?s).+")  # a name may hold a line break
+        .current(models.VariableOption(selected=True, text="All", value="$__all"))
+    )
+    return {"scheduling.json": board("scheduling", SCHEDULING, pool), "service.json": board("service", SERVICE)}
+
+
+if __name__ == "__main__":
+    for filename, text in dashboards().items():
+        (DIRECTORY / filename).write_text(text)
