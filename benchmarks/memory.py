@@ -1,0 +1,67 @@
+"""Peak resident memory: of a pool of a million, and over histories of growing length with as many clients active."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from random import Random
+
+from benchmarks.tables import header, row
+from stream_ws.local.broker import LocalBroker
+from stream_ws.processing.events import Event, encode
+from tests.support.commands import COMMAND, wait_for
+from tests.support.deployment import Deployment
+
+MILLION, ACTIVE = 1_000_000, 1000
+
+
+def arrivals():
+    random = Random(0)
+    return (Event("arrival", "p", f"client-{n}", random.randrange(2, 64), n // 100) for n in range(MILLION))
+
+
+def churn(events):
+    random = Random(0)
+    for n in range(events // 2):
+        yield Event("arrival", "p", f"client-{n}", random.randrange(2, 64), n)
+        if n >= ACTIVE:
+            yield Event("departure", "p", f"client-{n - ACTIVE}", slot=n)
+
+
+def peak_megabytes(process):
+    """Of a process that is ending."""
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0
+    return usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def serve(deployment, rounds, *flags):
+    """Seconds from a worker's start until it has this many rounds, and its peak memory."""
+    began, worker = time.monotonic(), deployment.worker(*flags)
+    wait_for(lambda: time.sleep(0.3) or worker.metric("all_rounds") == rounds, "the rounds", 900)
+    seconds = time.monotonic() - began
+    worker.process.terminate()
+    return seconds, peak_megabytes(worker.process)
+
+
+def main():
+    with tempfile.TemporaryDirectory() as name, LocalBroker() as broker:
+        directory = Path(name)
+        header("a pool of 1,000,000", "built in, s", "peak, MB", "restored in, s", "peak, MB")
+        for policy in ("lazy", "adaptive"):
+            with Deployment(broker.servers, policy, directory) as deployment:
+                deployment.send(arrivals())
+                built, restored = (serve(deployment, MILLION, "--policy", policy) for _ in range(2))
+                row(policy, *(f"{figure:.0f}" for figure in (*built, *restored)))
+        print()
+        header(f"events, with {ACTIVE:,} clients active", "replay, peak MB", "run, peak MB")
+        for events in (MILLION // 4, MILLION):
+            with (directory / "log").open("wb") as log:
+                log.writelines(encode(event) + b"\n" for event in churn(events))
+            replaying = subprocess.Popen([*COMMAND, "replay", log.name, "--out", os.devnull], stdout=subprocess.DEVNULL)
+            replayed = peak_megabytes(replaying)
+            with Deployment(broker.servers, f"churn{events}", directory) as deployment:
+                deployment.send(churn(events))
+                row(f"{events:,}", f"{replayed:.0f}", f"{serve(deployment, events - ACTIVE)[1]:.0f}")

@@ -1,0 +1,121 @@
+import json
+import subprocess
+import sys
+import time
+from itertools import pairwise
+from random import Random
+
+from confluent_kafka import TopicPartition
+from msgspec.structs import replace
+
+from stream_ws import Follower, Gap, Late, Timetable
+from stream_ws.kafka.reading import spans
+from stream_ws.processing.events import Event, encode
+from tests.support.commands import ROOT, refusal, stream_ws, wait_for
+from tests.support.deployment import PARTITIONS
+from tests.support.histories import decide, history
+
+WALL = ("--clock", "wall", "--slot", "250ms", "--lead", "2s")
+
+
+def follower_of(deployment, pool="p"):
+    return Follower(pool, deployment.connection.servers, deployment.connection.prefix)
+
+
+def device(deployment, name, *flags):
+    command = [sys.executable, ROOT / "examples/device.py", name, *deployment.flags, *map(str, flags)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def expire_decisions(deployment):
+    ends = spans(deployment.connection, deployment.topics.allocations, range(PARTITIONS))
+    places = [TopicPartition(deployment.topics.allocations, number, span.end) for number, span in ends.items()]
+    for deleted in deployment.connection.admin.delete_records(places).values():
+        deleted.result()
+
+
+def test_a_late_follower_catches_up_from_the_table_and_follows_without_a_gap(deployment):
+    events = history(1, 3000)
+    deployment.send(events[:200])
+    deployment.worker("--batch-size", 20)
+    deployment.await_rounds(200)
+    expire_decisions(deployment)
+    deployment.send(events[200:])
+    expected, news = Timetable(), []
+    assert all(map(expected.apply, decisions := decide(events)))
+    with follower_of(deployment) as follower:
+        caught_up = follower.seq
+        wait_for(lambda: news.extend(follower.poll(0.1)) or follower.seq == expected.seq, "the follower")
+        assert news == decisions[caught_up:]
+        now = follower.current_slot()
+        for client in expected.clients():
+            assert follower.next_transmission(client, now) == expected.next_transmission(client, now)
+
+
+def test_it_drops_repeats_and_tells_of_gaps_and_late_decisions(deployment):
+    deployment.worker(*WALL).ready()
+    deployment.send([Event("arrival", "p", "a", 4)])
+    (first,) = deployment.await_decisions(1)
+    with follower_of(deployment) as follower:
+        overdue, skipping, news = replace(first, seq=2, client="b", from_slot=1), replace(first, seq=9), []
+        forged = ({"key": b"p", "value": encode(decision)} for decision in (first, overdue, skipping))
+        deployment.produce(*forged, topic=deployment.topics.allocations)
+        wait_for(lambda: news.extend(follower.poll(0.1)) or len(news) >= 3, "three pieces of news")
+        assert [type(item) for item in news] == [type(overdue), Late, Gap]
+        assert (news[1].decision, news[2]) == (overdue, Gap(expected=3, received=9, repaired=True))
+        assert (follower.seq, follower.clients()) == (1, ["a"])
+
+
+def test_devices_driven_only_by_followers_never_collide_and_never_miss_a_window(deployment):
+    deployment.worker(*WALL, "--policy", "preemptive").ready()
+    windows = {"d0": 2, "d1": 3, "d2": 4, "d3": 5, "d4": 8}
+    random, others = Random(0), [f"other-{number}" for number in range(24)]
+    deployment.send(Event("arrival", "default", other, random.choice((2, 4, 8))) for other in others)
+    devices = {name: device(deployment, name, "--window", w, "--sends", 48 // w) for name, w in windows.items()}
+    while any(process.poll() is None for process in devices.values()):
+        leavers = random.sample(others, 12)
+        deployment.send(Event("departure", "default", other) for other in leavers)
+        time.sleep(0.5)
+        deployment.send(Event("arrival", "default", other, random.choice((2, 4, 8))) for other in leavers)
+    decisions, timetable = deployment.decisions(), Timetable()
+    assert all(map(timetable.apply, decisions))
+    span = decisions[0].from_slot, decisions[-1].from_slot
+    on_air = [tuple(sent) for other in others for sent in timetable.transmissions(other, *span)]
+    for name, process in devices.items():
+        output, errors = process.communicate()
+        assert process.returncode == 0, errors
+        sent = [tuple(json.loads(line).values()) for line in output.splitlines()]
+        allocation, *_, release = (decision for decision in decisions if decision.client == name)
+        slots = [allocation.from_slot - 1, *(slot for slot, _ in sent), release.from_slot]
+        assert all(0 < later - earlier <= windows[name] for earlier, later in pairwise(slots)), errors
+        on_air += sent
+    assert len(on_air) == len(set(on_air))
+    assert any(decision.client in windows for decision in decisions if decision.type == "reallocation")
+
+
+def test_a_device_learns_that_it_was_refused(deployment):
+    deployment.worker(*WALL).ready()
+    _, errors = device(deployment, "hasty", "--window", 0).communicate(timeout=60)
+    assert errors == "refused: window 0 is shorter than one slot\n"
+
+
+def test_show_and_follow_print_the_schedule(deployment):
+    assert "start a worker" in refusal("show", *deployment.flags)
+    deployment.worker(*WALL).ready()
+    deployment.send(
+        [Event("arrival", "p", "[red]\x1b[2J", 2), Event("arrival", "p", "b", 2), Event("arrival", "q", "c", 1)]
+    )
+    (placed,) = (decision for decision in deployment.await_decisions(3) if decision.client == "b")
+    lines = stream_ws("follow", "b", "--pool", "p", "--count", 3, *deployment.flags).stdout.splitlines()
+    slots = [json.loads(line)["slot"] for line in lines]
+    assert slots == [slots[0] + 2 * step for step in range(3)]
+    assert slots[0] % 2 == placed.offset
+    assert slots[0] >= placed.from_slot
+    assert slots[-1] <= time.time() * 4
+    assert [line.split() for line in stream_ws("show", *deployment.flags).stdout.splitlines()[2:]] == [
+        ["p", "2", "1"],
+        ["q", "1", "1"],
+    ]
+    row = stream_ws("show", "p", "--slots", 4, *deployment.flags).stdout.splitlines()[-1].split()
+    assert sorted(row) == ["0", "[red]\\x1b[2J", "[red]\\x1b[2J", "b", "b"]
+    assert "no pool 'r'" in refusal("show", "r", *deployment.flags)

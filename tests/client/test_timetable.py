@@ -1,0 +1,67 @@
+from random import Random
+
+import pytest
+
+from stream_ws import Pool, SequenceGap, Timetable
+from stream_ws.client.catching_up import load
+from stream_ws.processing.table import Snapshot, pool_records
+from tests.support.histories import apply, decide, history
+
+
+def plan(timetable, start, end):
+    return {(client, *sent) for client in timetable.clients() for sent in timetable.transmissions(client, start, end)}
+
+
+def timetable_of(decisions):
+    timetable = Timetable()
+    assert all(map(timetable.apply, decisions))
+    return timetable
+
+
+def test_it_follows_the_rule_slot_by_slot():
+    decisions = decide(history(5), "preemptive")
+    end, expected = decisions[-1].from_slot + 50, set()
+    for slot in range(end):
+        in_force = {decision.client: decision for decision in decisions if decision.from_slot <= slot}
+        for client, decision in in_force.items():
+            if decision.type != "release" and slot % decision.period == decision.offset:
+                expected.add((client, slot, decision.channel))
+            elif decision.type != "release" and decision.bridge and decision.bridge.slot == slot:
+                expected.add((client, slot, decision.bridge.channel))
+    assert plan(timetable_of(decisions), 0, end) == expected
+
+
+def test_it_drops_repeats_and_will_not_skip_a_gap():
+    first, second, third = decide(history(1))[:3]
+    timetable = timetable_of([first])
+    assert not timetable.apply(first)
+    with pytest.raises(SequenceGap, match="expected seq 2 and got 3"):
+        timetable.apply(third)
+    assert timetable.apply(second)
+
+
+def test_forgetting_the_past_keeps_the_future_and_only_the_active_clients():
+    decisions = decide(history(5), "preemptive")
+    whole, pruned, last = timetable_of(decisions), timetable_of(decisions), decisions[-1].from_slot
+    for slot in range(0, last + 1, 7):
+        pruned.forget_before(slot)
+        assert plan(pruned, slot, slot + 30) == plan(whole, slot, slot + 30)
+    pruned.forget_before(last)
+    assert set(pruned.clients()) == {client for client in whole.clients() if whole.latest(client).type != "release"}
+
+
+def test_rows_tell_a_late_reader_what_is_still_in_force_before_their_from_slot():
+    lead, with_earlier = 10, 0
+    for seed in range(10):
+        events, pool, decisions = history(seed, Random(seed).randint(100, 300)), Pool("preemptive", "p"), []
+        for event in events:
+            decisions += apply(pool, event, lead)
+        snapshot, late, now = Snapshot(), Timetable("p"), events[-1].slot
+        for record in pool_records(pool, pool):
+            snapshot.add(*record)
+        load(late, snapshot)
+        arrived = {decision.client: decision.from_slot for decision in decisions if decision.type == "allocation"}
+        whole = plan(timetable_of(decisions), now, now + 100)
+        assert plan(late, now, now + 100) == {sent for sent in whole if sent[0] in pool and sent[1] >= arrived[sent[0]]}
+        with_earlier += sum(len(pool.row(client).earlier) > 1 for client in pool)
+    assert with_earlier > 0

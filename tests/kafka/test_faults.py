@@ -1,0 +1,215 @@
+"""Crashes, freezes and rebalances: the committed output is always `replay`'s."""
+
+import sys
+import time
+
+from confluent_kafka import TopicPartition
+from confluent_kafka.cimpl import NewTopic
+
+from stream_ws.analysis.verify import verify
+from stream_ws.kafka.reading import spans
+from stream_ws.processing.events import Event
+from tests.support.commands import wait_for
+from tests.support.deployment import PARTITIONS, Deployment, pool_at
+from tests.support.faults import Storm
+from tests.support.histories import entries, history, interleaved
+
+
+def tripped(method, action, call=1):
+    """The real command, but on one call of a method of `Transactions`, or with None on each, it first runs `action`."""
+    program = f"""
+import itertools, os, signal, time
+from confluent_kafka import KafkaError, KafkaException
+from stream_ws.cli.app import main
+from stream_ws.kafka.transactions import Transactions
+real, calls = Transactions.{method}, itertools.count(1)
+def tripped(*arguments):
+    if {call} in (next(calls), None):
+        {action}
+    return real(*arguments)
+Transactions.{method} = tripped
+main()
+"""
+    return [sys.executable, "-c", program]
+
+
+DIE = "os.kill(os.getpid(), signal.SIGKILL)"
+FREEZE = "os.kill(os.getpid(), signal.SIGSTOP)"
+
+
+def has_open_transaction(deployment):
+    found = spans(deployment.connection, deployment.topics.schedule, range(PARTITIONS))
+    return any(span.settled < span.end for span in found.values())
+
+
+def test_a_storm_of_every_kind_of_fault(own_broker, tmp_path):
+    with Deployment(own_broker.servers, "storm", tmp_path, partitions=6) as deployment:
+        assert Storm(deployment, own_broker, seed=1).run(Storm.FAULTS)
+
+
+def test_two_failovers_with_open_transactions_are_fenced_rather_than_waited_for(deployment):
+    deployment.send(events := interleaved(pools=12, length=100))
+    for _ in range(2):
+        flags = ("--batch-size", 100, "-X", "transaction.timeout.ms=800000")  # far longer than this test may take
+        assert deployment.worker(*flags, command=tripped("commit", DIE, call=3)).process.wait(90) == -9
+        assert has_open_transaction(deployment)
+    deployment.worker()
+    deployment.assert_equals_replay(events)
+
+
+def test_a_restore_waits_for_rows_hidden_behind_an_open_transaction(deployment):
+    events = history(1, 200, pool_at(0))
+    first = deployment.worker().ready()
+    stranger = deployment.connection.producer({"transactional.id": deployment.topics.schedule})
+    stranger.init_transactions()
+    stranger.begin_transaction()
+    stranger.produce(deployment.topics.schedule, b"never committed", b"junk", partition=0)
+    stranger.flush()
+    deployment.send(events[:100])
+    deployment.await_rounds(100)
+    first.stop()
+    deployment.send(events[100:])
+    second = deployment.worker()
+    wait_for(lambda: len(second.logged("restored")) >= PARTITIONS - 1, "the partitions that are not held up")
+    time.sleep(2)
+    assert (second.get("/readyz")[0], second.get("/healthz")[0]) == (503, 200)
+    stranger.abort_transaction()
+    deployment.assert_equals_replay(events)
+    assert not second.logged("lost group membership")
+
+
+def test_a_worker_frozen_just_before_its_commit_cannot_commit_when_woken(deployment):
+    events = interleaved(pools=12, length=100)
+    deployment.send(events[:600])
+    zombie = deployment.worker("--batch-size", 100, command=tripped("commit", FREEZE, call=2))
+    deployment.await_decisions(1)
+    heir = deployment.worker()
+    deployment.assert_equals_replay(events[:600])
+    zombie.wake()
+    wait_for(lambda: zombie.logged("lost group membership") and zombie.metric("partitions"), "the zombie to rejoin")
+    heir.stop()
+    deployment.send(events[600:])
+    deployment.assert_equals_replay(events)
+
+
+def test_a_failed_commit_leaves_no_trace_in_memory(deployment):
+    deployment.send(events := interleaved(pools=6, length=100))
+    fail = "arguments[0]._producer = None; raise KafkaException(KafkaError(KafkaError._FENCED))"
+    worker = deployment.worker("--batch-size", 100, command=tripped("commit", fail, call=2))
+    deployment.assert_equals_replay(events)
+    assert worker.metric("aborted_batches_total") == 1
+    wait_for(lambda: worker.metric("events_total", outcome="accepted") == len(events), "each event counted once")
+
+
+def test_a_late_batch_is_aborted_and_decided_again_with_more_lead(deployment):
+    deployment.send(events := history(1, 100))
+    flags = ("--clock", "wall", "--slot", "100ms", "--lead", "1s")
+    worker = deployment.worker(*flags, command=tripped("flush", "time.sleep(2)"))
+    decisions = deployment.await_rounds(len(events))
+    assert verify(entries(events), decisions).passed
+    assert len(worker.logged("batch was late")) >= 1
+    assert worker.metric("late_decisions_total") == 0
+
+
+def test_a_decision_committed_after_its_from_slot_is_counted(deployment):
+    deployment.send(history(1, 1))
+    worker = deployment.worker(
+        "--clock", "wall", "--slot", "100ms", "--lead", "4s", command=tripped("commit", "time.sleep(5)")
+    )
+    wait_for(lambda: worker.metric("late_decisions_total") == 1, "the late decision")
+
+
+def test_a_batch_longer_than_the_poll_interval_keeps_the_worker_in_its_group(deployment):
+    deployment.send(events := history(1, 100))
+    flags = ("-X", "max.poll.interval.ms=6000", "--stuck-after", "3s")
+    worker = deployment.worker(*flags, command=tripped("flush", "time.sleep(9)"))
+    wait_for(lambda: worker.get("/healthz")[0] == 503, "the stuck loop to show")
+    deployment.assert_equals_replay(events)
+    assert not worker.logged("lost group membership")
+    assert worker.metric("restores_total") == PARTITIONS
+    wait_for(lambda: worker.get("/healthz")[0] == 200, "the loop to go on")
+
+
+def test_a_batch_that_outlasts_the_transaction_timeout_gets_a_longer_one(deployment):
+    deployment.send(events := history(1, 100))
+    # Brokers look for expired transactions every 10 s, so one of 16 s never survives a timeout of 5 s.
+    slow = tripped("send_offsets", "time.sleep(16)", call=None)
+    deployment.worker("-X", "transaction.timeout.ms=5000", command=slow)
+    deployment.assert_equals_replay(events)
+
+
+def test_a_rebalance_leaves_alone_the_partitions_that_do_not_move(deployment):
+    events = interleaved(pools=12, length=1500)
+    first = deployment.worker("--batch-size", 20).ready()
+    deployment.send(events[:3000])
+    second = deployment.worker()
+    wait_for(lambda: second.metric("partitions") == 1, "one partition to move")
+    deployment.send(events[3000:])
+    deployment.assert_equals_replay(events)
+    assert (first.metric("restores_total"), first.metric("partitions")) == (PARTITIONS, PARTITIONS - 1)
+    for pool in {event.pool for event in events}:
+        shown = lambda: [w.metric("rounds_total", pool=pool) for w in (first, second)]  # noqa: B023, E731
+        wait_for(lambda: shown() in ([1500, None], [None, 1500]), "a pool's series on its owner alone")  # noqa: B023
+
+
+def test_a_restore_from_a_compacted_partition_and_from_an_empty_one(own_broker, tmp_path):
+    with Deployment(own_broker.servers, "compacted", tmp_path) as deployment:
+        eager = {"cleanup.policy": "compact", "segment.ms": "100", "min.cleanable.dirty.ratio": "0.0"}
+        table = NewTopic(deployment.topics.schedule, PARTITIONS, config={**eager, "delete.retention.ms": "100"})
+        deployment.connection.admin.create_topics([table])[table.topic].result()
+        events, newcomers = history(1, 600, pool_at(0)), history(2, 50, pool_at(1))
+        first = deployment.worker("--batch-size", 10)
+        for start in range(0, 400, 100):
+            deployment.send(events[start : start + 100])
+            deployment.await_rounds(start + 100)
+            time.sleep(0.2)
+        first.stop()
+        written = spans(deployment.connection, table.topic, [0])[0].end
+        wait_for(lambda: len(deployment.read(table.topic)) < written / 2, "the broker to compact the table")
+        deployment.send(events[400:] + newcomers)
+        deployment.worker()
+        deployment.assert_equals_replay(events + newcomers)
+
+
+def test_the_tables_offset_is_trusted_when_the_groups_have_expired(deployment):
+    events = interleaved(pools=6, length=100)
+    deployment.send(events[:300])
+    first = deployment.worker()
+    deployment.await_rounds(300)
+    first.stop()
+    for deleted in deployment.connection.admin.delete_consumer_groups(
+        [f"{deployment.connection.prefix}.workers"]
+    ).values():
+        deleted.result()
+    deployment.send(events[300:])
+    deployment.worker()
+    deployment.assert_equals_replay(events)
+    assert not deployment.read(deployment.topics.dead_letters)
+
+
+def expire_events(deployment):
+    ends = spans(deployment.connection, deployment.topics.events, range(PARTITIONS))
+    places = [TopicPartition(deployment.topics.events, number, span.end) for number, span in ends.items()]
+    for deleted in deployment.connection.admin.delete_records(places).values():
+        deleted.result()
+
+
+def test_events_that_expired_unscheduled_are_refused_but_scheduled_ones_may_go(deployment):
+    events = history(1, 30, pool_at(0))
+    first = deployment.worker().ready()
+    deployment.produce(
+        {"value": b'{"type":"arrival","client":"a","window":2,"slot":0}', "key": pool_at(0), "partition": 1}
+    )
+    deployment.await_rounds(1)
+    wait_for(lambda: first.metric("consumer_lag") == 0, "the checkpoint to step over the forward's marker")
+    first.stop()
+    expire_events(deployment)
+    second = deployment.worker()
+    deployment.send(events[:10])
+    deployment.assert_equals_replay([Event("arrival", pool_at(0), "a", 2, 0), *events[:10]])
+    second.stop()
+    deployment.send(events[10:])
+    expire_events(deployment)
+    third = deployment.worker()
+    assert third.process.wait(60) == 2
+    assert "expired or were deleted before they were scheduled" in third.output().splitlines()[-1]

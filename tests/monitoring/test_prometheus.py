@@ -1,0 +1,88 @@
+"""A real Prometheus scrapes a real worker on real Kafka."""
+
+import json
+import re
+import subprocess
+from contextlib import contextmanager, suppress
+from urllib.parse import urlencode
+
+import yaml
+
+from grafana.generate import DIRECTORY, dashboards
+from stream_ws.local.broker import free_port
+from stream_ws.monitoring.metrics import METRICS, PREFIX
+from stream_ws.processing.events import Event
+from stream_ws.recordings.workloads import for_each_policy, generate
+from stream_ws.scheduling.policies import POLICIES
+from tests.support.commands import ROOT, needs, stream_ws, wait_for
+from tests.support.deployment import http_get
+from tests.support.histories import write_lines
+
+RULES = ROOT / "deploy/prometheus"
+AWKWARD = 'a"b\\c\n} 1\r#é{\x00'
+
+
+def panels():
+    return [panel for path in sorted(DIRECTORY.iterdir()) for panel in json.loads(path.read_text())["panels"]]
+
+
+@contextmanager
+def prometheus(directory, target):
+    """With the configuration that we ship, but for its target and pace. Yields a function that runs a query."""
+    config, port = yaml.safe_load((RULES / "prometheus.yml").read_text()), free_port()
+    config["global"]["scrape_interval"] = "1s"
+    config["rule_files"] = [str(RULES / name) for name in config["rule_files"]]
+    config["scrape_configs"][0]["static_configs"] = [{"targets": [target]}]
+    (directory / "prometheus.yml").write_text(yaml.safe_dump(config))
+
+    def query(expression):
+        with suppress(OSError):  # it is still starting
+            status, body = http_get(f"http://127.0.0.1:{port}/api/v1/query?{urlencode({'query': expression})}")
+            assert status in (200, 503), body
+            return json.loads(body)["data"]["result"] if status == 200 else []
+        return []
+
+    with subprocess.Popen(["prometheus", f"--web.listen-address=127.0.0.1:{port}"], cwd=directory) as server:
+        try:
+            yield query
+        finally:
+            server.kill()
+
+
+@needs("prometheus")
+def test_every_panel_has_data_and_the_stored_objective_is_replays(deployment, tmp_path):
+    events = [*for_each_policy(list(generate("uniform", 400))[:600]), Event("arrival", AWKWARD, "a", 2, 0)]
+    flags = [f"--pool-policy={policy}={policy}" for policy in POLICIES]
+    summary = json.loads(stream_ws("replay", write_lines(tmp_path / "log", events), "--summary", "-", *flags).stdout)
+    worker = deployment.worker(*flags).ready()
+    with prometheus(tmp_path, f"127.0.0.1:{worker.port}") as query:
+        wait_for(lambda: query("up == 1"), "the first scrape")
+        deployment.send(events)
+        wait_for(lambda: query(f"sum(stream_ws_rounds_total) == {len(events)}"), "every round to be scraped")
+        for metric, figure in (("objective", "objective"), ("objective_mean", "mean_objective")):
+            stored = {series["metric"]["pool"]: float(series["value"][1]) for series in query(PREFIX + metric)}
+            assert stored == {pool: figures[figure] for pool, figures in summary["pools"].items()}
+        for target in (target for panel in panels() for target in panel["targets"]):
+            found = query(target["expr"].replace("$__rate_interval", "2m").replace("$pool", "(?s).+"))
+            assert found, target["expr"]
+            assert all(series["value"][1] != "NaN" for series in found), target["expr"]
+            assert set(re.findall(r"{{(\w+)}}", target["legendFormat"])) <= found[0]["metric"].keys()
+
+
+def test_the_committed_dashboards_are_current():
+    assert {path.name: path.read_text() for path in DIRECTORY.iterdir()} == dashboards(), "run make dashboards"
+
+
+def test_every_panel_has_a_unit_and_says_how_to_read_it():
+    assert all(panel["fieldConfig"]["defaults"]["unit"] and panel["description"] for panel in panels())
+
+
+@needs("promtool")
+def test_the_alerts_use_real_metrics_and_fire_when_they_should():
+    text = (RULES / "alerts.yml").read_text()
+    assert set(re.findall(rf"{PREFIX}(\w+)", text)) <= {metric.name for metric in METRICS}
+    for rule in yaml.safe_load(text)["groups"][0]["rules"]:
+        assert rule["annotations"]["action"]
+        assert rule["alert"] in (RULES / "alerts.test.yml").read_text()
+    subprocess.run(["promtool", "check", "config", "prometheus.yml"], cwd=RULES, check=True)
+    subprocess.run(["promtool", "test", "rules", "alerts.test.yml"], cwd=RULES, check=True)

@@ -1,0 +1,44 @@
+"""Running the real command, and waiting for things."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+COMMAND = [sys.executable, "-m", "stream_ws"]
+SAO_PAULO = ROOT.parent / "shared/data/sao_paulo_frequencies.csv"
+needs_sao_paulo = pytest.mark.skipif(not SAO_PAULO.exists(), reason="São Paulo's timetable is not ours to ship")
+
+
+def needs(*tools):
+    """Skip without any of these tools, except in CI, which installs them."""
+    missing = not any(map(shutil.which, tools)) and not os.environ.get("CI")
+    return pytest.mark.skipif(missing, reason=f"needs {tools[0]}; .ci/run installs it")
+
+
+def stream_ws(*arguments, expect=0, timeout=120, **options):
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, check=False, **options
+    )
+    assert done.returncode == expect, done.stdout[-2000:] + done.stderr[-2000:]
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def refusal(*arguments, **options):
+    """The one line with which the command gives up."""
+    (line,) = stream_ws(*arguments, expect=2, **options).stderr.splitlines()
+    return line
+
+
+def wait_for(condition, what, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.05)
+    return value
