@@ -26,6 +26,7 @@ class Forest:
         self.channels: dict[int, Channel] = {}
         self.free: dict[int, list[int]] = {}  # period -> the channels with a free leaf of it, by number
         self.periods: list[int] = []  # the keys of `free`, ascending
+        self.free_leaves = 0
         self.used = 0  # of CAPACITY a channel
         self.touched: dict[str, Client] = {}  # clients put on a leaf since the pool last looked
         self._closed: list[int] = []  # the unused numbers below `_unopened`, ascending
@@ -53,9 +54,6 @@ class Forest:
 
     def first_free(self, period: int) -> Node:
         return self.channels[self.free[period][0]].free[period][0]
-
-    def last_free(self, period: int) -> Node:
-        return self.channels[self.free[period][-1]].free[period][-1]
 
     def open(self) -> Node:
         """Open the lowest unused channel and return its root, on which the caller must place a client."""
@@ -93,9 +91,44 @@ class Forest:
         share = CAPACITY // leaf.period
         leaf.channel.used -= share
         self.used -= share
+        self._release(leaf)
+
+    def move_branch(self, branch: Node, target: Node) -> None:
+        """Move every client under `branch` to the same position under `target`, a free leaf of the same period."""
+        self._unlist(target)
+        channel, shift, moved = target.channel, target.offset - branch.offset, 0
+        target.children, target.client, branch.children, branch.client = branch.children, branch.client, (), None
+        for child in target.children:
+            child.parent = target
+        pending = [target]
+        while pending:
+            node = pending.pop()
+            if client := node.client:
+                client.leaf = node
+                self.touched[client.name] = client
+                moved += CAPACITY // node.period
+            for child in node.children:
+                if child.count:
+                    child.channel, child.offset = channel, child.offset + shift
+                    pending.append(child)
+                else:
+                    self._unlist(child)
+                    child.channel, child.offset = channel, child.offset + shift
+                    self._list(child)
+        channel.used += moved
+        branch.channel.used -= moved
+        ancestor: Node | None = target
+        while ancestor:
+            ancestor.count += branch.count
+            ancestor = ancestor.parent
+        self._release(branch)
+
+    def _release(self, leaf: Node) -> None:
+        """Uncount the clients that a node has lost, and list it as free, or what it merges into."""
+        lost = leaf.count
         node: Node | None = leaf
         while node:
-            node.count -= 1
+            node.count -= lost
             node = node.parent
         while (parent := leaf.parent) and not parent.count:
             for sibling in parent.children:
@@ -108,21 +141,6 @@ class Forest:
         else:
             self._close(leaf.channel)
 
-    def move_branch(self, branch: Node, target: Node) -> None:
-        """Move every client under `branch` to the same position under `target`, a free leaf of the same period."""
-        if client := branch.client:
-            self.place(client, target, ())
-            self.vacate(branch)
-            return
-        self._unlist(target)
-        children = branch.children
-        copies = target.split(len(children))
-        for copy in copies:
-            self._list(copy)
-        for child, copy in zip(children, copies, strict=True):
-            if child.count:
-                self.move_branch(child, copy)
-
     def _close(self, channel: Channel) -> None:
         del self.channels[channel.number]
         insort(self._closed, channel.number)
@@ -131,6 +149,7 @@ class Forest:
 
     def _list(self, leaf: Node) -> None:
         channel, period = leaf.channel, leaf.period
+        self.free_leaves += 1
         if leaves := channel.free.get(period):
             insort(leaves, leaf, key=by_offset)
             return
@@ -143,6 +162,7 @@ class Forest:
 
     def _unlist(self, leaf: Node) -> None:
         channel, period = leaf.channel, leaf.period
+        self.free_leaves -= 1
         leaves = channel.free[period]
         if len(leaves) > 1:
             del leaves[bisect_left(leaves, leaf.offset, key=by_offset)]

@@ -8,6 +8,7 @@ the new placement fires within one period of the move.
 from collections.abc import Iterable
 from operator import attrgetter
 
+from stream_ws.scheduling.bridge_search import BridgeSearch
 from stream_ws.scheduling.bridges import Bridges
 from stream_ws.scheduling.decisions import Allocation, Bridge, Decision, Placing, Reallocation, Release, Retime
 from stream_ws.scheduling.figures import Tally
@@ -52,8 +53,8 @@ class Handover:
                 or old.window != client.window
             ):
                 changed.append(client)
-        if self.bridges.owners:
-            changed += self._clear_bridges(changed, forest)
+        evicted = self._clear_bridges(changed, forest) if self.bridges.owners else ()
+        changed += evicted
         for client in changed:
             due = start + client.window - 1
             if old := client.decision:
@@ -63,7 +64,7 @@ class Handover:
             client.due = due
         if not late:
             return [self._decide(client, None) for client in changed]
-        bridges = {client: self._bridge(client, forest) for client in sorted(late, key=_by_due)}
+        bridges = self._bridge(late, set(evicted), forest)
         return [self._decide(client, bridges.get(client)) for client in changed]
 
     def _clear_bridges(self, moved: list[Client], forest: Forest) -> list[Client]:
@@ -73,8 +74,8 @@ class Handover:
                 self._withdraw(client.decision, forest)
         evicted = []
         for client in moved:
-            evicted += self.bridges.evict(client.leaf)
-            self.bridges.spare.discard(client.leaf.channel.number)
+            if client.leaf.channel.number in self.bridges.slots:
+                evicted += self.bridges.evict(client.leaf)
         for client in evicted:
             forest.touched[client.name] = client
         return evicted
@@ -82,15 +83,18 @@ class Handover:
     def _withdraw(self, old: Placing, forest: Forest) -> None:
         if old.bridge and old.bridge.slot >= self._tally.from_slot:
             self.bridges.cancel(old.bridge.channel, old.bridge.slot)
-        self.bridges.recount(old.channel, forest)
+        if old.channel not in forest.channels:
+            self.bridges.recount(old.channel, forest)
 
-    def _bridge(self, client: Client, forest: Forest) -> Bridge:
-        assert client.decision
-        new, old = client.leaf.channel.number, client.decision.channel
-        bridge = self.bridges.find(forest, new, old, self._tally.from_slot, client.due)
-        self.bridges.book(bridge, client, forest)
-        self._tally.bridges += 1
-        return bridge
+    def _bridge(self, late: list[Client], evicted: set[Client], forest: Forest) -> dict[Client, Bridge]:
+        """The most urgent choose first."""
+        search, found = BridgeSearch(forest, self.bridges, self._tally.from_slot), {}
+        for client in sorted(late, key=_by_due):
+            assert client.decision
+            found[client] = search.find(client.leaf.channel.number, client.decision.channel, client.due, client in evicted)
+            self.bridges.book(found[client], client, forest)
+        self._tally.bridges += len(late)
+        return found
 
     def _decide(self, client: Client, bridge: Bridge | None) -> Placing:
         old, leaf, tally = client.decision, client.leaf, self._tally
@@ -100,7 +104,10 @@ class Handover:
             kind, previous = Allocation, None
         else:
             previous = old.channel
-            client.earlier = _in_force((*client.earlier, old), tally.slot, tally.from_slot)
+            if old.from_slot < tally.from_slot:  # else it never came into force
+                client.earlier = (*client.earlier, old) if old.from_slot > tally.slot else (old,)
+            while len(client.earlier) > 1 and client.earlier[1].from_slot <= tally.slot:
+                client.earlier = client.earlier[1:]
             if previous == channel:
                 kind = Retime
                 tally.retimes += 1
@@ -132,12 +139,3 @@ def _due(decision: Placing, first_due: int, slot: int) -> int:
     if decision.bridge and decision.bridge.slot < slot:
         return decision.bridge.slot + decision.window
     return first_due
-
-
-def _in_force(decisions: tuple[Placing, ...], now: int, end: int) -> tuple[Placing, ...]:
-    """Those of a client's past decisions, the last of which ends at `end`, that still matter to a reader at `now`."""
-    if decisions[-1].from_slot == end:
-        decisions = decisions[:-1]
-    while len(decisions) > 1 and decisions[1].from_slot <= now:
-        decisions = decisions[1:]
-    return decisions

@@ -102,13 +102,14 @@ class Channel:
         self.used = 0  # of CAPACITY
         self.free: dict[int, list[Node]] = {}  # period -> free leaves, by offset
 
-    def next_idle(self, slot: int) -> int | None:
-        """The first slot from `slot` on that no placement uses; None on a full channel."""
-        wait = None
+    def next_idle(self, slot: int) -> int:
+        """The first slot from `slot` on that no placement uses. The channel must not be full."""
+        wait = CAPACITY
         for period, leaves in self.free.items():
-            phase = slot % period
-            index = bisect_left(leaves, phase, key=by_offset)
-            gap = leaves[index].offset - phase if index < len(leaves) else period + leaves[0].offset - phase
-            if wait is None or gap < wait:
+            if len(leaves) == 1:
+                gap = (leaves[0].offset - slot) % period
+            else:
+                gap = (leaves[bisect_left(leaves, slot % period, key=by_offset) % len(leaves)].offset - slot) % period
+            if gap < wait:
                 wait = gap
-        return None if wait is None else slot + wait
+        return slot + wait

@@ -9,6 +9,7 @@ from __future__ import annotations
 from bisect import bisect_right
 from typing import TYPE_CHECKING
 
+from stream_ws.scheduling.forest import Forest
 from stream_ws.scheduling.policies.base import Policy
 from stream_ws.scheduling.policies.halving import halve_down, rounded
 from stream_ws.scheduling.tree import Client, Node
@@ -41,20 +42,24 @@ class Preemptive(Policy):
 
     def tidy(self) -> None:
         """Merge free leaves in pairs, smallest depth first, by moving the twin branch that has fewer clients."""
-        while pair := self._free_pair():
-            first, last = pair
-            if _twin(first).count < _twin(last).count:
-                self.forest.move_branch(_twin(first), last)
-            else:
-                self.forest.move_branch(_twin(last), first)
-
-    def _free_pair(self) -> tuple[Node, Node] | None:
         forest = self.forest
-        for period in forest.periods:
-            numbers = forest.free[period]
-            if len(numbers) > 1 or len(forest.channels[numbers[0]].free[period]) > 1:
-                return forest.first_free(period), forest.last_free(period)
-        return None
+        while forest.free_leaves > len(forest.periods):
+            first, last = _shallowest_pair(forest)
+            first_twin, last_twin = _twin(first), _twin(last)
+            if first_twin.count < last_twin.count:
+                forest.move_branch(first_twin, last)
+            else:
+                forest.move_branch(last_twin, first)
+
+
+def _shallowest_pair(forest: Forest) -> tuple[Node, Node]:
+    channels, free = forest.channels, forest.free
+    for period in forest.periods:
+        numbers = free[period]
+        leaves = channels[numbers[0]].free[period]
+        if len(numbers) > 1 or len(leaves) > 1:
+            break
+    return leaves[0], channels[numbers[-1]].free[period][-1]
 
 
 def _twin(leaf: Node) -> Node:

@@ -72,15 +72,18 @@ class Adaptive(Policy):
         load = self.load
         worth = tuning.CLOSE_WORTH_LEAST + tuning.CLOSE_WORTH * surplus / max(load.value, 1) ** tuning.CLOSE_DILUTION
         moves = worth * tuning.CLOSE_TREND**self._trend * load.clients / load.value / self.settings.reallocation_cost
-        if not self._close_one(moves):
-            self._wait = int(tuning.PATIENCE * load.clients / len(self.forest.channels))
+        self._close_one(moves)
 
     def _close_one(self, most_moves: float) -> bool:
+        """Empty one of the channels with the fewest clients. A failure earns a pause in proportion to its work."""
+        tried = 0
         for count, number in self._ranking.by_count()[: tuning.VICTIMS]:
             if count > most_moves:
                 break
             if self._evacuate(self.forest.channels[number]):
                 return True
+            tried += count
+        self._wait = int(tuning.PATIENCE * tried)
         return False
 
     def _evacuate(self, channel: Channel) -> bool:

@@ -22,16 +22,16 @@ SPARSE_PRICE = 0.1
 SPARSE_PRICE_EVACUEE = 3.0
 
 # Opening a channel: freely while the pool grows, and reluctantly while there is idle capacity.
-OPEN_PRICE = 1.8  # times (1 + idle channels) / sqrt(H)
+OPEN_PRICE = 1.5  # times (1 + idle channels) / sqrt(H)
 OPEN_TREND = 4.0
 
 # Closing a channel is worth some number of moves, counted in the clients that a full channel typically holds.
 CLOSE_IDLE = 0.82  # idle channels' worth of capacity below which no attempt is made
-CLOSE_WORTH_LEAST = 0.06
-CLOSE_WORTH = 1.3  # times (idle channels - CLOSE_IDLE) / H ** CLOSE_DILUTION
+CLOSE_WORTH_LEAST = 0.04
+CLOSE_WORTH = 1.2  # times (idle channels - CLOSE_IDLE) / H ** CLOSE_DILUTION
 CLOSE_DILUTION = 0.75  # one channel means less to the ratio of a larger pool
 CLOSE_TREND = 15.0
-PATIENCE = 0.3  # after a failed attempt, wait for this share of one channel's clients to leave
+PATIENCE = 0.25  # after a failed attempt, departures to wait for each client of the channels that were tried
 
 # Making room by retiming neighbours.
 RETIME_PRICE = 0.14
