@@ -12,11 +12,13 @@ import msgspec
 
 from benchmarks.tables import header, row
 from stream_ws.kafka.connection import Connection
-from stream_ws.kafka.reading import BATCH, Reader, spans
+from stream_ws.kafka.reading import Reader, spans
 from stream_ws.kafka.sending import send
 from stream_ws.kafka.topics import DEFAULT_PARTITIONS, TopicPlan, ensure
+from stream_ws.kafka.worker import BATCH_SIZES
 from stream_ws.local.broker import LocalBroker
 from stream_ws.processing.events import Event, encode
+from stream_ws.processing.settings import Clock
 from stream_ws.recordings.workloads import generate
 from tests.support.commands import COMMAND, wait_for
 
@@ -39,7 +41,7 @@ def contender(name, servers, backlog):
     ensure(connection, [connection.topics.allocations, connection.topics.schedule], TopicPlan())
     send(connection, backlog)
     python = ".venv/quix/bin/python" if flags == ["quix"] else sys.executable
-    command = [python, "-m", "benchmarks.rivals", *flags, servers, connection.prefix, str(BATCH)]
+    command = [python, "-m", "benchmarks.rivals", *flags, servers, connection.prefix, str(BATCH_SIZES[Clock.EVENT])]
     if flags[0].startswith("--"):
         command = [*COMMAND, "run", "--bootstrap-servers", servers, "--prefix", connection.prefix, *flags]
         command += ["--clock", "event", "--metrics-port", "0"]
@@ -74,7 +76,9 @@ def throughput(name, servers, events):
                 first, last = min([first, *stamps]), max([last, *stamps])
                 finished.update(message.key() for message in messages if b'"last"' in message.value())
         assert len(finished) == POOLS, f"{name} stopped before the end"
-    return len(events) / (last - first) * 1000
+    # The kafka engine has decided its first batch before the clock starts.
+    timed = len(events) - (BATCH_SIZES[Clock.EVENT] if name.startswith("kafka engine") else 0)
+    return timed / (last - first) * 1000
 
 
 def latencies(name, servers, events):

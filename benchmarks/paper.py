@@ -1,4 +1,4 @@
-"""`make paper`: the paper's experiment again. Prints what its claims are about, and draws its figures in build/paper."""
+"""`make paper`: the paper's experiment again. Prints what its claims are about; draws its figures in build/paper."""
 
 from pathlib import Path
 from statistics import mean

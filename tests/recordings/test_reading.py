@@ -24,14 +24,16 @@ FORMS = {
     "semicolons": STAYS.replace(",", ";").replace(".", ",").replace("1250", "1.250"),
     "tabs": STAYS.replace(",", "\t"),
     "thousands": STAYS.replace("1250", '"1,250"'),
-    "untidy": "[Export]\nby us, today\n\n Client , ARRIVAL ,Departure,Window ,\n\nSão Bento , 0,90.5,7.5,\n,,,\nb,1250,,30",
+    "untidy": "[Export]\nby us, today\n\n Client , ARRIVAL ,Departure,Window ,\n"
+    "\nSão Bento , 0,90.5,7.5,\n,,,\nb,1250,,30",
     "clock": HEADER + "São Bento,0:00:00,00:01:30,7.5s\nb,0:20:50,,0:00:30\n",
     "gtfs": '"trip_id","start_time","end_time","headway_secs"\nSão Bento,00:00:00,00:01:30,7\nb,00:20:50,,30\n',
     "event csv": "type,client,window,slot\nArrival,São Bento,7,0\ndeparture,São Bento,,90\narrival,b,30s,1250\n",
     "json lines": LINES,
     "json array": json.dumps([json.loads(line) for line in LINES.splitlines()], indent=2, ensure_ascii=False),
     "xml children": """<?xml version="1.0" encoding="UTF-8"?><clients size="2">
-        <client><id>São Bento</id><t_arrive>0</t_arrive><size>7.5</size><w_size>4</w_size><t_leave>90.0</t_leave></client>
+        <client><id>São Bento</id><t_arrive>0</t_arrive><size>7.5</size><w_size>4</w_size>
+        <t_leave>90.0</t_leave></client>
         <client><id>b</id><t_arrive>1250</t_arrive><size>30</size></client></clients>""",
     "xml attributes": """<x><c id="São Bento" t_arrive="0" t_leave="90" size="7"/>
         <c id="b" t_arrive="1250" size="30"/></x>""",

@@ -11,7 +11,6 @@ import structlog
 from stream_ws.cli.declaring import option
 from stream_ws.cli.options import DEFAULT_SLOT, KafkaOptions, LimitOptions, PolicyOptions, Slot, TopicOptions, duration
 from stream_ws.cli.terminal import on_stop_signal
-from stream_ws.kafka.reading import BATCH
 from stream_ws.kafka.worker import Worker
 from stream_ws.monitoring.logs import configure_logging
 from stream_ws.monitoring.metrics import MAX_POOLS
@@ -56,7 +55,10 @@ def run(
     ] = None,
     slot: Slot = DEFAULT_SLOT,
     engine: Annotated[Engine, option("--engine", "faust is for teams that run Faust already.")] = Engine.KAFKA,
-    batch_size: Annotated[int, option("--batch-size", "The most events a transaction.", min=1, max=10**6)] = BATCH,
+    batch_size: Annotated[
+        int | None,
+        option("--batch-size", "The most events a transaction: 5000 on the wall clock, else 20000.", min=1, max=10**6),
+    ] = None,
     stuck_after: Annotated[
         str, monitoring_option("--stuck-after", "When /healthz gives up on the loop.", metavar="DURATION")
     ] = f"{STUCK_AFTER:.0f}s",

@@ -14,7 +14,7 @@ from stream_ws.processing.events import Event, encode
 from stream_ws.processing.ground import Ground
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.processor import Processor
-from stream_ws.processing.records import Record, Source
+from stream_ws.processing.records import Record, forwarded_from
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.table import decode_stored, restore_pool
 from stream_ws.scheduling.decisions import Allocation, Bridge, Decision
@@ -109,13 +109,17 @@ class EntryProcessor(Processor):
             pools.adopt(restore_pool(entry.pool, entry.header, rows, settings))
             self._seen[entry.pool] = entry.seen
 
-    def is_repeat(self, event: Event, record: Record, source: Source | None) -> bool:
+    def fresh(self, pool: str, events: list[tuple[Event, Record]]) -> list[tuple[Event, Record]]:
+        self._changed.add(pool)
+        seen = self._seen.setdefault(pool, {})
+        return [(event, record) for event, record in events if not self._is_repeat(record, seen)]
+
+    def _is_repeat(self, record: Record, seen: dict[int, int]) -> bool:
         """A record read again after a crash, or a second copy of a forwarded one."""
-        seen = self._seen.setdefault(event.pool, {})
+        source = forwarded_from(record)
         marks = {self._partition: record.offset()}
         if source and 0 <= source.partition < self._ground.partitions and 0 <= source.offset < 2**63:
             marks.setdefault(source.partition, source.offset)
-        self._changed.add(event.pool)
         if any(offset <= seen.get(partition, -1) for partition, offset in marks.items()):
             return True
         seen.update(marks)

@@ -110,7 +110,7 @@ class Connection:
             "fetch.wait.max.ms": 100,
             "fetch.error.backoff.ms": 100,
             "fetch.queue.backoff.ms": 10,
-            "queued.min.messages": 20_000,
+            "queued.min.messages": 40_000,
         }
         return self._make(Consumer, {**ours, **(tuning or {})})
 

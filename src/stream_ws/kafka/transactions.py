@@ -129,5 +129,9 @@ class Transactions:
             self._producer = self._open(self._identity)
 
     def _open(self, claim: Claim) -> Producer:
-        fixed = {"transaction.timeout.ms": int(self._timeout * 1000), "batch.size": self._batch_bytes}
+        fixed = {
+            "transaction.timeout.ms": int(self._timeout * 1000),
+            "batch.size": self._batch_bytes,
+            "linger.ms": 100,  # fewer, fuller requests, and no delay: every transaction ends with a flush
+        }
         return take_over(self._connection, claim, self._keep_going, **fixed)

@@ -15,7 +15,7 @@ from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.membership import Membership
 from stream_ws.kafka.pacing import Pacer
 from stream_ws.kafka.partitions import Partitions
-from stream_ws.kafka.reading import BATCH, OffsetGone, Reader
+from stream_ws.kafka.reading import OffsetGone, Reader
 from stream_ws.kafka.restore import Restorer, events_gone
 from stream_ws.kafka.table_reading import stored_ground
 from stream_ws.kafka.topics import TopicPlan, prepare
@@ -27,6 +27,9 @@ from stream_ws.processing.settings import Clock, Settings
 from stream_ws.processing.times import format_duration
 
 log = structlog.get_logger()
+
+# Larger batches spread the commit's cost, but on the wall clock a whole batch has to fit within the lead.
+BATCH_SIZES = {Clock.WALL: 5000, Clock.EVENT: 20_000}
 
 _STOP_SECONDS = 3  # how long a stopping worker waits for Kafka to take its last batch
 _EXPULSION_SECONDS = 1  # long enough for a fenced worker to hear that it was expelled, and not fence back
@@ -49,11 +52,11 @@ class Worker:
         settings: Settings,
         status: Status,
         plan: TopicPlan = TopicPlan(),  # noqa: B008
-        batch_size: int = BATCH,
+        batch_size: int | None = None,
     ) -> None:
         self._connection = connection
         self._status = status
-        self._batch_size = batch_size
+        self._batch_size = batch_size or BATCH_SIZES[settings.clock]
         self._stopped_at: float | None = None
         self._layout = prepare(connection, plan, connection.topics.schedule, connection.topics.faust_table)
         self._ground = Ground.of(settings, self._layout.partitions)

@@ -4,7 +4,7 @@ It has no clock of its own and never fails on input: every record ends as exactl
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
@@ -45,7 +45,7 @@ class PoolOutput:
 
 @dataclass
 class Output:
-    pools: defaultdict[str, PoolOutput] = field(default_factory=lambda: defaultdict(PoolOutput))
+    pools: dict[str, PoolOutput] = field(default_factory=dict)
     forwards: list[Forward] = field(default_factory=list)
     dead_letters: list[Outgoing] = field(default_factory=list)
     first_refusal: str | None = None
@@ -64,9 +64,6 @@ class Output:
         )
 
 
-_SEVERAL = -1
-
-
 class Processor:
     """`room` is the most bytes of key and value that an outgoing record may have."""
 
@@ -75,63 +72,71 @@ class Processor:
         self._partition = partition
         self._partitions = partitions
         self._room = room
-        self._entrances: dict[str, int] = {}  # pool -> the partition through which its events come
+        self._entrances: dict[str, set[int]] = {}  # pool -> partitions through which its events have come
 
     def process(self, records: Sequence[Record], wall: WallTime | None = None) -> Output:
-        """Process records in order: at `wall`, or without it on the event clock."""
-        output = Output()
+        """Process records, in order within each pool: at `wall`, or without it on the event clock."""
+        output, refused = Output(), list[tuple[Record, Refusal]]()
         slot_length = self.pools.settings.slot_length
+        by_pool: defaultdict[str, list[tuple[Event, Record]]] = defaultdict(list)
         for record in records:
-            source = forwarded_from(record)
             try:
                 event = decode_event(record.value(), slot_length, record.key())
                 home = home_partition(event.pool, self._partitions)
-                if home != self._partition:
-                    self._forward(record, source, home, output)
-                elif not self.is_repeat(event, record, source):
-                    self._schedule(event, record, source, wall, output)
+                if home == self._partition:
+                    by_pool[event.pool].append((event, record))
+                else:
+                    output.forwards.append(self._forward(record, home))
             except Refusal as refusal:
-                output.first_refusal = output.first_refusal or str(refusal)
-                output.dead_letters.append(dead_letter(record, source or self._here(record), str(refusal), self._room))
+                refused.append((record, refusal))
+        # Pool after pool rather than as they came, which keeps each pool in the CPU's cache.
+        for name, events in by_pool.items():
+            refused += self._schedule(name, events, wall, output)
+        for record, reason in sorted(refused, key=lambda pair: pair[0].offset()):
+            output.first_refusal = output.first_refusal or str(reason)
+            output.dead_letters.append(dead_letter(record, self._source(record), str(reason), self._room))
         return output
 
-    def is_repeat(self, event: Event, record: Record, source: Source | None) -> bool:
-        """For an engine without transactions to override: whether the pool has already seen this record."""
-        return False
+    def fresh(self, pool: str, events: list[tuple[Event, Record]]) -> list[tuple[Event, Record]]:
+        """For an engine without transactions to override: those of a pool's events that it has not seen before."""
+        return events
 
-    def _here(self, record: Record) -> Source:
-        return Source(self._partition, record.offset(), record.timestamp()[1])
+    def _source(self, record: Record) -> Source:
+        return forwarded_from(record) or Source(self._partition, record.offset(), record.timestamp()[1])
 
-    def _forward(self, record: Record, source: Source | None, home: int, output: Output) -> None:
+    def _forward(self, record: Record, home: int) -> Forward:
         if len(record.value() or b"") > self._room:
             raise Refusal(f"the event is too large to forward to partition {home}: key events by pool")
-        output.forwards.append(forward(record, source or self._here(record), home))
+        return forward(record, self._source(record), home)
 
     def _schedule(
-        self, event: Event, record: Record, source: Source | None, wall: WallTime | None, output: Output
-    ) -> None:
-        timestamp = source.timestamp if source else record.timestamp()[1]
-        if wall:
-            event.slot = wall.slot
-        elif event.slot is None and timestamp >= 0:
-            event.slot = timestamp * MILLISECOND // self.pools.settings.slot_length
-            check_slot(event.slot)
-        entrance = source.partition if source else self._partition
-        if self._entrances.get(event.pool) != entrance:
-            self._note_entrance(event, entrance, output)
-        if decisions := self.pools.apply(event, wall.lead if wall else None):
-            changes = output.pools[event.pool]
-            changes.decisions += decisions
-            changes.touched.update(self.pools[event.pool].touched())
-            output.timestamps.append(timestamp)
-        else:
-            output.unchanged += 1
-
-    def _note_entrance(self, event: Event, entrance: int, output: Output) -> None:
-        known = self._entrances.get(event.pool)
-        if known is None:
-            if len(self._entrances) < self.pools.settings.limits.max_pools:
-                self._entrances[event.pool] = entrance
-        elif known != _SEVERAL:
-            self._entrances[event.pool] = _SEVERAL
-            output.unordered.append(event.pool)
+        self, name: str, events: list[tuple[Event, Record]], wall: WallTime | None, output: Output
+    ) -> Iterator[tuple[Record, Refusal]]:
+        """Yields the events that the pool refuses."""
+        pools, changes, entrances = self.pools, PoolOutput(), set()
+        for event, record in self.fresh(name, events):
+            source = forwarded_from(record)
+            entrances.add(source.partition if source else self._partition)
+            timestamp = source.timestamp if source else record.timestamp()[1]
+            try:
+                if wall:
+                    event.slot = wall.slot
+                elif event.slot is None and timestamp >= 0:
+                    event.slot = timestamp * MILLISECOND // pools.settings.slot_length
+                    check_slot(event.slot)
+                decisions = pools.apply(event, wall.lead if wall else None)
+            except Refusal as refusal:
+                yield record, refusal
+                continue
+            if decisions:
+                changes.decisions += decisions
+                changes.touched.update(pools[name].touched())
+                output.timestamps.append(timestamp)
+            else:
+                output.unchanged += 1
+        if changes.decisions:
+            output.pools[name] = changes
+        if name in pools and len(known := self._entrances.setdefault(name, set())) < 2:
+            known |= entrances
+            if len(known) > 1:
+                output.unordered.append(name)

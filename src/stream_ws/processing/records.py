@@ -1,6 +1,5 @@
 """Records of the events topic, and the two kinds that the processor makes of them: forwards and dead letters."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 SOURCE_HEADER = "stream-ws-source"
@@ -42,8 +41,7 @@ class Forward(NamedTuple):
 def forwarded_from(record: Record) -> Source | None:
     """The source that a forwarded event carries; None for an event straight from a producer."""
     try:
-        headers: Sequence[tuple[str, bytes | None]] = record.headers() or ()
-        for name, value in headers:
+        for name, value in record.headers() or ():
             if name == SOURCE_HEADER and value and len(value) < 64:
                 return Source(*map(int, value.split(b":")))
     except (ValueError, TypeError, SystemError):  # confluent-kafka raises the last for a name that is not UTF-8

@@ -70,9 +70,8 @@ class Forest:
         """Split a free leaf down and put the client at the bottom. A leaf that it had stays taken until vacated."""
         self._unlist(leaf)
         for ways in splits:
-            children = leaf.split(ways)
-            leaf = children[0]
-            for sibling in children[1:]:
+            leaf, *siblings = leaf.split(ways)
+            for sibling in siblings:
                 self._list(sibling)
         leaf.client = client
         client.leaf = leaf

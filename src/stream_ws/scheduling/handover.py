@@ -62,9 +62,9 @@ class Handover:
                 if start + (client.leaf.offset - start) % client.leaf.period > due:
                     late.append(client)
             client.due = due
-        if not late:
-            return [self._decide(client, None) for client in changed]
-        bridges = self._bridge(late, set(evicted), forest)
+        if not late and len(changed) == 1:  # most rounds
+            return [self._decide(changed[0], None)]
+        bridges = self._bridge(late, set(evicted), forest) if late else {}
         return [self._decide(client, bridges.get(client)) for client in changed]
 
     def _clear_bridges(self, moved: list[Client], forest: Forest) -> list[Client]:
@@ -91,7 +91,9 @@ class Handover:
         search, found = BridgeSearch(forest, self.bridges, self._tally.from_slot), {}
         for client in sorted(late, key=_by_due):
             assert client.decision
-            found[client] = search.find(client.leaf.channel.number, client.decision.channel, client.due, client in evicted)
+            found[client] = search.find(
+                client.leaf.channel.number, client.decision.channel, client.due, client in evicted
+            )
             self.bridges.book(found[client], client, forest)
         self._tally.bridges += len(late)
         return found

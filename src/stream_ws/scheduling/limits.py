@@ -36,3 +36,12 @@ def check_slot(slot: int) -> None:
         raise Refusal(f"slot must be a whole number, at least 0, not {brief(slot)}")
     if slot >= SLOT_LIMIT:
         raise Refusal(f"slot {brief(slot)} is past the limit: it must be below 2**53")
+
+
+def check_arrival(client: str, window: int, slot: int) -> None:
+    """All three checks, in one call where they pass: this runs for every arrival."""
+    well_typed = type(client) is str and type(window) is int and type(slot) is int
+    if not (well_typed and 0 < len(client) <= MAX_NAME and 0 < window <= MAX_WINDOW and 0 <= slot < SLOT_LIMIT):
+        check_name("client", client)
+        check_window(window)
+        check_slot(slot)

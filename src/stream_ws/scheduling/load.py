@@ -8,6 +8,7 @@ from fractions import Fraction
 
 _BITS = 96
 _ONE = 1 << _BITS
+_UNIT = 1 / _ONE
 
 
 class Load:
@@ -22,13 +23,13 @@ class Load:
     def add(self, window: int) -> None:
         self.clients += 1
         self._units += _ONE // window
-        self.value = self._units / _ONE
+        self.value = float(self._units) * _UNIT
         self._windows[window] = self._windows.get(window, 0) + 1
 
     def remove(self, window: int) -> None:
         self.clients -= 1
         self._units -= _ONE // window
-        self.value = self._units / _ONE
+        self.value = float(self._units) * _UNIT
         if left := self._windows[window] - 1:
             self._windows[window] = left
         else:

@@ -10,7 +10,7 @@ from stream_ws.scheduling.decisions import Decision
 from stream_ws.scheduling.figures import Figures, Tally
 from stream_ws.scheduling.forest import Forest, Seat
 from stream_ws.scheduling.handover import Handover
-from stream_ws.scheduling.limits import Refusal, brief, check_name, check_slot, check_window
+from stream_ws.scheduling.limits import Refusal, brief, check_arrival, check_name, check_slot
 from stream_ws.scheduling.load import Load
 from stream_ws.scheduling.policies import DEFAULT_POLICY, PolicySettings, make_policy
 from stream_ws.scheduling.rows import FORMAT_VERSION, Header, Row
@@ -56,9 +56,7 @@ class Pool:
 
     def arrive(self, client: str, window: int, slot: int, lead: int = 0) -> list[Decision]:
         """Admit a client, or change its window. An active client's own window again is no round and decides nothing."""
-        check_name("client", client)
-        check_window(window)
-        check_slot(slot)
+        check_arrival(client, window, slot)
         known = self._clients.get(client)
         if known and known.window == window:
             return []

@@ -64,7 +64,7 @@ class Node:
         while node:
             ways.append(len(node.children))
             node = node.parent
-        return tuple(reversed(ways))
+        return tuple(ways[::-1])
 
     def clients(self) -> list[Client]:
         found, pending = [], [self]

@@ -51,7 +51,8 @@ class Adaptive(Policy):
     def _observe(self, direction: int) -> None:
         clients = self.load.clients
         self._trend += (direction - self._trend) / (tuning.TREND_MEMORY * (clients + 2))
-        self._search.retimes = min(self._search.retimes + tuning.RETIME_RATE, clients + tuning.CROWD)
+        savings, most = self._search.retimes + tuning.RETIME_RATE, clients + tuning.CROWD
+        self._search.retimes = savings if savings < most else most
 
     def _idle(self) -> float:
         return len(self.forest.channels) - self.forest.used / CAPACITY
@@ -80,11 +81,17 @@ class Adaptive(Policy):
         for count, number in self._ranking.by_count()[: tuning.VICTIMS]:
             if count > most_moves:
                 break
-            if self._evacuate(self.forest.channels[number]):
+            channel = self.forest.channels[number]
+            if self._might_fit_elsewhere(channel) and self._evacuate(channel):
                 return True
             tried += count
-        self._wait = int(tuning.PATIENCE * tried)
+        self._wait = math.ceil(tuning.PATIENCE * tried)
         return False
+
+    def _might_fit_elsewhere(self, channel: Channel) -> bool:
+        """Most attempts fail because even the emptiest other channel has no room for the largest client."""
+        used = next((used for used, number in self._ranking.by_use() if number != channel.number), CAPACITY)
+        return (CAPACITY - used) * min(client.window for client in channel.root.clients()) >= CAPACITY
 
     def _evacuate(self, channel: Channel) -> bool:
         """Move everyone off a channel, largest first, or nobody."""

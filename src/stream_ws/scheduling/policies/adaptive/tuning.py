@@ -16,9 +16,9 @@ SPLIT_PRICE = 0.04  # for each halving of a free leaf: whole leaves are what lar
 # Like sizes go together, because a channel of a few large clients is cheap to empty. That matters while a pool grows.
 MISMATCH_PRICE = 0.14  # times cost * sqrt(H), for joining clients whose windows are unlike one's own
 MISMATCH_TREND = 0.05
-SMALL_WINDOW = 3.0  # in typical windows of the pool; from there on all clients count as equally small
+SMALL_WINDOW = 4.0  # in typical windows of the pool; from there on all clients count as equally small
 # A channel with few clients may drain by itself, so it should not be refilled, least of all by an evacuee.
-SPARSE_PRICE = 0.1
+SPARSE_PRICE = 0.08
 SPARSE_PRICE_EVACUEE = 3.0
 
 # Opening a channel: freely while the pool grows, and reluctantly while there is idle capacity.
@@ -34,7 +34,7 @@ CLOSE_TREND = 15.0
 PATIENCE = 0.25  # after a failed attempt, departures to wait for each client of the channels that were tried
 
 # Making room by retiming neighbours.
-RETIME_PRICE = 0.14
+RETIME_PRICE = 0.18
 RETIME_LOAD_PRICE = 0.3  # for each unit of load that is retimed
 RETIME_WASTE = 1.0  # the highest price of a leaf to which a neighbour may be retimed
 RETIME_RATE = 0.26  # retimes earned a round; at most one per client, plus CROWD, can be saved up
@@ -43,7 +43,7 @@ RETIME_RATE = 0.26  # retimes earned a round; at most one per client, plus CROWD
 RESIZE_WASTE = 0.25
 
 # Bounds on the search, which keep an event's time independent of the pool's size.
-CANDIDATES = 16  # free leaves priced, or a few more to finish a period
+CANDIDATES = 10  # free leaves priced, or a few more to finish a period
 PER_PERIOD = 8  # of those, with one period
 ROOMY_CHANNELS = 8  # the emptiest, in which room is sought
 BRANCHES = 4  # whose clearing is tried
