@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from stream_ws import Follower, Gap, Late, Timetable
 from stream_ws.kafka.reading import spans
+from stream_ws.kafka.recording import recorded_decisions
 from stream_ws.processing.events import Event, encode
 from tests.support.commands import ROOT, refusal, stream_ws, wait_for
 from tests.support.deployment import PARTITIONS
@@ -77,7 +78,7 @@ def test_devices_driven_only_by_followers_never_collide_and_never_miss_a_window(
         deployment.send(Event("departure", "default", other) for other in leavers)
         time.sleep(0.5)
         deployment.send(Event("arrival", "default", other, random.choice((2, 4, 8))) for other in leavers)
-    decisions, timetable = deployment.decisions(), Timetable()
+    decisions, timetable = list(recorded_decisions(deployment.connection)), Timetable()
     assert all(map(timetable.apply, decisions))
     span = decisions[0].from_slot, decisions[-1].from_slot
     on_air = [tuple(sent) for other in others for sent in timetable.transmissions(other, *span)]

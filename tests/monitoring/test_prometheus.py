@@ -42,7 +42,8 @@ def prometheus(directory, target):
             return json.loads(body)["data"]["result"] if status == 200 else []
         return []
 
-    with subprocess.Popen(["prometheus", f"--web.listen-address=127.0.0.1:{port}"], cwd=directory) as server:
+    flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=data", f"--web.listen-address=127.0.0.1:{port}"]
+    with subprocess.Popen(["prometheus", *flags], cwd=directory) as server:
         try:
             yield query
         finally:
