@@ -84,8 +84,9 @@ def test_refused_events_need_no_decision():
         Event("arrival", "p", "b", 4, 5),
         Event("arrival", "p", "c", 4, 6),
         Event("departure", "p", "a", slot=10**9 + 5),
+        Event("arrival", "q", "a", 4, 6),
     ]
-    limits = Limits(max_clients=2)
+    limits = Limits(max_clients=2, max_pools=1)
     assert kinds(decide(events, limits=limits), events, limits=limits) == set()
 
 
@@ -101,3 +102,11 @@ def test_a_collision_far_in_the_future_is_found_by_arithmetic():
     assert (finding.kind, slot % one, slot % other) == ("collision", 0, 1)
     left = [*decisions, Release("p", 3, 3, "a", 0, 100)]
     assert kinds(left, [*events, Event("departure", "p", "a", slot=100)]) == set()
+
+
+def test_a_collision_does_not_hide_behind_many_overlaps_that_pass():
+    crowd = [Allocation("p", n + 1, n + 1, f"c{n}", 256, 0, None, 256, 2 * n, 0, None) for n in range(100)]
+    large = Allocation("p", 101, 101, "large", 2, 0, None, 2, 0, 0, None)
+    leavers = [Release("p", 102 + n, 102 + n, f"c{n}", 0, 0) for n in range(100)]
+    assert "collision" in kinds([*crowd, large, *leavers[:-1]], [])
+    assert "collision" not in kinds([*crowd, large, *leavers], [])

@@ -2,9 +2,10 @@ import subprocess
 import sys
 
 import pytest
+from msgspec.structs import replace
 
-from stream_ws import Follower, Timetable
-from stream_ws.faust_engine.entries import EntryProcessor
+from stream_ws import Follower, StreamWsError, Timetable
+from stream_ws.faust_engine.entries import EntryProcessor, Progress
 from stream_ws.processing.events import Event, encode
 from stream_ws.processing.ground import Ground
 from stream_ws.processing.records import SOURCE_HEADER
@@ -30,7 +31,7 @@ def assert_equals_replay(deployment, events):
 
 def processor(stored=(), settings=None, room=1_000_000):
     settings = settings or Settings()
-    return EntryProcessor(stored, settings, Ground.of(settings, 2), 0, room)
+    return EntryProcessor(stored, settings, Ground.of(settings, 2, 2), 0, room)
 
 
 def test_output_equals_replay_across_sigkills_once_repeats_are_dropped(deployment):
@@ -68,7 +69,7 @@ def test_one_call_mounts_it_in_a_users_own_app(deployment, tmp_path):
         f"app = faust.App({deployment.connection.prefix!r}, broker='kafka://{deployment.connection.servers}')\n"
         f"mount(app, prefix={deployment.connection.prefix!r})\n"
     )
-    deployment.produce({"key": b"\xff", "value": None}, {"value": b"junk"})
+    deployment.produce({"key": b"\xff", "value": None}, {"value": b"junk" * 100}, config={"compression.type": "zstd"})
     deployment.send(events := interleaved(pools=3, length=100))
     command = [sys.executable, "-m", "faust", "-A", "mine", "worker", "--without-web"]
     with subprocess.Popen(command, cwd=tmp_path) as app:
@@ -112,3 +113,13 @@ def test_a_pool_too_large_for_its_entry_is_refused_before_the_entry_is():
     assert 100 < len(full.pools[pool]) == 1000 - len(output.dead_letters)
     ((_, entry),) = full.changed_entries()
     assert len(entry) < room
+
+
+def test_settings_cannot_change_while_decisions_may_have_to_be_repeated():
+    old, new = Settings(VARIANTS["lazy"]), Settings(VARIANTS["adaptive"])
+    ground = Ground.of(old, 1, 1)
+    within_a_batch = replace(Progress.start(None, 0, ground, old), begun=10)
+    assert Progress.start(encode(within_a_batch), 0, ground, old) == within_a_batch
+    with pytest.raises(StreamWsError, match="stopped within a batch"):
+        Progress.start(encode(within_a_batch), 0, ground, new)
+    assert Progress.start(encode(replace(within_a_batch, offset=10)), 0, ground, new).offset == 10

@@ -88,6 +88,7 @@ def test_a_worker_frozen_just_before_its_commit_cannot_commit_when_woken(deploym
     zombie.wake()
     wait_for(lambda: zombie.logged("lost group membership") and zombie.metric("partitions"), "the zombie to rejoin")
     heir.stop()
+    assert all(line.startswith("{") for line in zombie.output().splitlines())
     deployment.send(events[600:])
     deployment.assert_equals_replay(events)
 

@@ -1,6 +1,7 @@
 """Changed ground, unreachable brokers, the wall clock, and TLS with SASL."""
 
 import json
+import time
 
 import pytest
 import trustme
@@ -13,14 +14,16 @@ from confluent_kafka.admin import (
 )
 from cryptography.hazmat.primitives import serialization as pem
 
-from stream_ws import Pool, StreamWsError
+from stream_ws import Follower, Pool, StreamWsError
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.pacing import Pacer
 from stream_ws.kafka.properties import read_properties
 from stream_ws.local.broker import LocalBroker, free_port
+from stream_ws.processing.events import Event
+from stream_ws.processing.routing import home_partition
 from stream_ws.processing.settings import Clock, Settings
 from stream_ws.processing.times import SECOND
-from tests.support.commands import refusal, stream_ws
+from tests.support.commands import refusal, stream_ws, wait_for
 from tests.support.deployment import PARTITIONS, Deployment, pool_at
 from tests.support.histories import history, write_lines
 
@@ -82,9 +85,30 @@ def test_the_lead_grows_for_a_late_batch_until_that_batch_is_through():
     pacer.begin_batch()
     pacer.was_late([0])
     pacer.got_through([1])
-    assert pacer.lead > 100 * SECOND
+    assert pacer.lead == 200 * SECOND
     pacer.got_through([0])
     assert pacer.lead == 100 * SECOND
+
+
+def test_an_outage_does_not_postpone_later_decisions_by_its_length(monkeypatch):
+    pacer = Pacer(Settings(clock=Clock.WALL, lead=10 * SECOND))
+    pacer.begin_batch()
+    five_minutes_on = time.monotonic_ns() + 300 * SECOND
+    monkeypatch.setattr(time, "monotonic_ns", lambda: five_minutes_on)
+    pacer.was_late([0])
+    assert pacer.lead == 20 * SECOND
+
+
+def test_partitions_added_to_the_allocations_topic_do_not_strand_followers(used):
+    topic, pool = used.topics.allocations, pool_at(2)
+    with Follower(pool, used.connection.servers, used.connection.prefix) as early:
+        grown = next(count for count in range(4, 99) if home_partition(pool, count) != 2)
+        used.connection.admin.create_partitions([NewPartitions(topic, grown)])[topic].result()
+        used.worker().ready()
+        with Follower(pool, used.connection.servers, used.connection.prefix) as late:
+            used.send([Event("arrival", pool, "newcomer", 4, 1000)])
+            for follower in (early, late):
+                wait_for(lambda: follower.poll(0.1) and follower.latest("newcomer"), "the decision")  # noqa: B023
 
 
 def test_flags_override_the_file_and_errors_never_quote_either(tmp_path):

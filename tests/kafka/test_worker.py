@@ -5,11 +5,12 @@ import subprocess
 import time
 
 import pytest
-from confluent_kafka.cimpl import NewTopic
+from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic
 
 from stream_ws.analysis.verify import verify
 from stream_ws.kafka.topics import partition_counts
 from stream_ws.processing.events import Event, encode
+from stream_ws.processing.records import SOURCE_HEADER
 from stream_ws.processing.routing import home_partition
 from tests.support.commands import SAO_PAULO, needs, needs_sao_paulo, stream_ws, wait_for
 from tests.support.deployment import PARTITIONS, pool_at
@@ -182,3 +183,15 @@ def test_a_changed_policy_re_places_clients_across_a_restart(deployment):
         deployment.send(events[200 * number : 200 * (number + 1)])
     assert verify(entries(events), deployment.decisions()).passed
     assert by_pool(deployment.decisions()) != by_pool(decide(events, "lazy"))
+
+
+def test_a_forward_is_never_refused_for_its_timestamp(deployment):
+    deployment.send([])
+    event, home = Event("arrival", pool_at(0), "a", 4), pool_at(0)
+    forged = {"value": encode(Event("arrival", home, "b", 4, 5)), "headers": {SOURCE_HEADER: "1:0:99999999999999"}}
+    deployment.produce({"value": encode(event), "partition": 1, "timestamp": 5000}, {**forged, "partition": 1})
+    picky = ConfigEntry("message.timestamp.before.max.ms", "600000", incremental_operation=AlterConfigOpType.SET)
+    topic = ConfigResource("topic", deployment.topics.events, incremental_configs=[picky])
+    deployment.connection.admin.incremental_alter_configs([topic])[topic].result()
+    deployment.worker()
+    deployment.assert_equals_replay([Event("arrival", home, client, 4, 5) for client in "ab"])

@@ -27,7 +27,7 @@ def test_every_record_has_one_outcome():
     assert outcomes == {Outcome.ACCEPTED: 1, Outcome.UNCHANGED: 1, Outcome.REFUSED: 1, Outcome.FORWARDED: 0}
 
 
-@pytest.mark.parametrize("source", [b"", b"junk", b"1:2", b"1:2:3:4", b"9" * 100, None])
+@pytest.mark.parametrize("source", [b"", b"junk", b"1:2", b"1:2:3:4", b"9" * 100, b"0:0:" + b"9" * 20, b"-1:0:0", None])
 def test_a_garbled_source_header_is_ignored(source):
     record = PlainRecord(encode(arrival("a", None)), timestamp=7500, headers=[(SOURCE_HEADER, source)])
     assert Processor(Pools(Settings()), 0, 1, 1000).process([record]).pools["p"].decisions[0].from_slot == 7
@@ -86,3 +86,10 @@ def test_a_table_of_format_1_opens_whole():
         for key, value in pool_records(pool, sorted(pool))
     ]
     assert written == [json.loads(record) for record in records[:-1]]
+
+
+def test_a_row_stays_small_however_often_its_client_changes_within_the_lead():
+    pools = Pools(Settings(lead=7200 * SECOND))
+    for slot in range(1000):
+        pools.apply(Event("arrival", "p", "a", 30 + slot % 2, slot))
+    assert len(encode(pools["p"].row("a"))) < 4000

@@ -32,8 +32,10 @@ class Storm:
         for number, fault in enumerate(faults):
             for worker in self._workers:
                 worker.ready()
+            answered = len(self._deployment.decisions())
             self._deployment.send(events[number * burst : (number + 1) * burst])
-            time.sleep(self._random.uniform(0, 0.4))
+            self._deployment.await_decisions(answered + 1)
+            time.sleep(self._random.uniform(0, 0.2))
             report(f"fault {number + 1} of {len(faults)}: {fault}")
             getattr(self, fault)()
         self._deployment.assert_equals_replay(events, seconds=180)

@@ -46,8 +46,10 @@ class Follower(Timetable):
         super().__init__(pool)
         self._connection = connection = Connection(bootstrap_servers, prefix, config)
         self._assumed_slot_length = parse_duration(slot)
-        self._partition = home_partition(pool, require(connection, connection.topics.allocations))
+        partitions = require(connection, connection.topics.allocations)
         self._ground: Ground | None = deployment_ground(connection)
+        in_use = self._ground.allocation_partitions if self._ground else partitions
+        self._partition = home_partition(pool, in_use)
         self._table_partitions = table_partitions(connection)
         self._letters = self._watch_dead_letters() if refusals else None
         self._reader = Reader(connection, connection.topics.allocations)
@@ -123,6 +125,7 @@ class Follower(Timetable):
         if self._table_partitions:
             read_table(connection, home_partition(self.pool, self._table_partitions), snapshot := Snapshot(self.pool))
             load(self, snapshot)
+            self._ground = snapshot.checkpoint.ground if snapshot.checkpoint else self._ground
             return []
         gaps: list[News] = []
         while self._reader.positions[partition] < span.settled:

@@ -15,9 +15,10 @@ import faust
 from confluent_kafka import KafkaError, Message
 from faust.transport.consumer import Consumer
 from faust.types import TP, EventT, ProcessingGuarantee, StreamT
+from msgspec.structs import replace
 
 from stream_ws.errors import StreamWsError
-from stream_ws.faust_engine.entries import EntryProcessor, entry_key
+from stream_ws.faust_engine.entries import EntryProcessor, Progress, entry_key
 from stream_ws.kafka.batch import write_output
 from stream_ws.kafka.connection import DEFAULT_PREFIX, Connection
 from stream_ws.kafka.reading import BATCH, OffsetGone, Reader, spans
@@ -25,11 +26,11 @@ from stream_ws.kafka.restore import events_gone
 from stream_ws.kafka.topics import TopicPlan, prepare
 from stream_ws.monitoring.logs import log_output
 from stream_ws.monitoring.status import Status
+from stream_ws.processing.events import encode
 from stream_ws.processing.ground import Ground
 from stream_ws.processing.processor import Output
 from stream_ws.processing.records import Record
 from stream_ws.processing.settings import Clock, Settings
-from stream_ws.processing.table import checkpoint_record, decode_checkpoint
 
 _LINGER_SECONDS = 0.05
 
@@ -56,6 +57,8 @@ def mount(
         )
     if ProcessingGuarantee(app.conf.processing_guarantee) is ProcessingGuarantee.EXACTLY_ONCE:
         raise StreamWsError("mount the scheduler in an at_least_once app: Faust's exactly_once can lose table updates")
+    if not app.conf.stream_wait_empty:
+        raise StreamWsError("the app needs stream_wait_empty, so that no batch outlives a rebalance")
     servers = ",".join(f"{url.host}:{url.port or 9092}" for url in app.conf.broker)
     return Scheduler(app, Connection(servers, prefix, config), settings, plan, status or Status())
 
@@ -83,7 +86,7 @@ class _FaustRecord:
 @dataclass
 class _Partition:
     processor: EntryProcessor
-    offset: int  # of the next event
+    progress: Progress
 
 
 class Scheduler:
@@ -92,7 +95,7 @@ class Scheduler:
         self.status = status
         self._connection, self._settings = connection, settings
         self._layout = layout = prepare(connection, plan, topics.faust_table, topics.schedule)
-        self._ground = Ground.of(settings, layout.partitions)
+        self._ground = Ground.of(settings, layout.partitions, layout.allocation_partitions)
         self._failures: list[KafkaError] = []
         self._producer = connection.producer(
             {"on_delivery": self._note_failure, "batch.size": layout.largest_batch * 9 // 10}
@@ -123,21 +126,17 @@ class Scheduler:
     async def _commit_checkpoints(self) -> None:
         """Faust may discard what it fetched during recovery, and then rewinds only to an offset that is committed."""
         events = self._connection.topics.events
-        if offsets := {TP(events, number): partition.offset for number, partition in self._partitions.items()}:
+        if offsets := {TP(events, number): partition.progress.offset for number, partition in self._partitions.items()}:
             await cast(Consumer, self._app.consumer)._commit(offsets)
 
     def _restore(self, number: int) -> _Partition:
         began, stored = time.monotonic(), dict(self.table.data.items())
         entries = [value for key, value in stored.items() if key.startswith(b"[%d," % number)]
         processor = EntryProcessor(entries, self._settings, self._ground, number, self._room)
-        for key, value in stored.items():
-            if b"," not in key:
-                self._ground.check(decode_checkpoint(value).ground)
-        offset = spans(self._connection, self._connection.topics.events, [number])[number].start
-        if checkpoint := stored.get(entry_key(number)):
-            offset = decode_checkpoint(checkpoint).offset
+        first = spans(self._connection, self._connection.topics.events, [number])[number].start
+        progress = Progress.start(stored.get(entry_key(number)), first, self._ground, self._settings)
         self.status.restored(number, processor.pools.values(), time.monotonic() - began)
-        return _Partition(processor, offset)
+        return _Partition(processor, progress)
 
     async def _serve(self, stream: StreamT[bytes]) -> None:
         try:
@@ -154,16 +153,17 @@ class Scheduler:
 
     async def _handle(self, number: int, records: Sequence[Record]) -> None:
         partition = self._partitions[number]
-        if not (records := [record for record in records if record.offset() >= partition.offset]):
+        start = partition.progress.offset
+        if not (records := [record for record in records if record.offset() >= start]):
             return
         end = records[-1].offset() + 1
-        if [record.offset() for record in records] != list(range(partition.offset, min(end, partition.offset + BATCH))):
-            records = await asyncio.to_thread(self._read_committed, number, partition.offset, end)
+        if any(record.offset() != expected for expected, record in enumerate(records, start)):
+            records = await asyncio.to_thread(self._read_committed, number, start, end)
         output = partition.processor.process(records)
+        await self._advance(number, replace(partition.progress, begun=max(partition.progress.begun, end)))
         await asyncio.to_thread(self._write, output)
         await asyncio.gather(*(self._store(number, *entry) for entry in partition.processor.changed_entries()))
-        await self._store(number, entry_key(number), checkpoint_record(end, self._ground)[1])
-        partition.offset = end
+        await self._advance(number, replace(partition.progress, offset=end))
         self.status.committed(number, output, partition.processor.pools)
         log_output(number, output)
 
@@ -182,6 +182,10 @@ class Scheduler:
         self._producer.flush()
         if self._failures:
             raise StreamWsError(f"cannot write to Kafka: {self._connection.explain(self._failures[0])}")
+
+    async def _advance(self, number: int, progress: Progress) -> None:
+        await self._store(number, entry_key(number), encode(progress))
+        self._partitions[number].progress = progress
 
     async def _store(self, number: int, key: bytes, value: bytes) -> None:
         """What `table[key] = value` does, but it waits until the changelog has it."""

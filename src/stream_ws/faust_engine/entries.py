@@ -6,10 +6,13 @@ entries, and each entry knows how far into the input it is.
 
 from collections.abc import Iterable, Iterator
 from functools import partial
+from hashlib import sha256
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
+from stream_ws.errors import StreamWsError
 from stream_ws.processing.events import Event, encode
 from stream_ws.processing.ground import Ground
 from stream_ws.processing.pools import Pools
@@ -58,7 +61,32 @@ class _Entry(Struct):
     seats: list[_Seat]
 
 
+class Progress(Struct, frozen=True):
+    """A partition's checkpoint. Decisions on the events from `offset` to `begun` may be out, and must be repeated."""
+
+    version: int
+    ground: Ground
+    offset: int
+    begun: int
+    settings: str  # a digest of those under which they were made
+
+    @classmethod
+    def start(cls, stored: bytes | None, first: int, ground: Ground, settings: Settings) -> "Progress":
+        digest = sha256(msgspec.json.encode(settings, order="deterministic")).hexdigest()
+        if stored is None:
+            return cls(FORMAT_VERSION, ground, first, first, digest)
+        progress = decode_stored(_PROGRESS.decode, stored)
+        ground.check(progress.ground)
+        if progress.begun > progress.offset and progress.settings != digest:
+            raise StreamWsError(
+                "the last worker stopped within a batch, whose decisions must be repeated as they were: "
+                "run with its policy, lead and limits until the lag is gone, stop cleanly, and change them then"
+            )
+        return replace(progress, settings=digest)
+
+
 _ENTRY = msgspec.msgpack.Decoder(_Entry)
+_PROGRESS = msgspec.json.Decoder(Progress)
 
 
 def entry_key(partition: int, pool: str | None = None) -> bytes:

@@ -1,5 +1,6 @@
 """One partition's share of a batch, and how it is written."""
 
+import time
 from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
@@ -45,8 +46,10 @@ def write_output(producer: Producer, output: Output, topics: Topics, layout: Lay
     for name, changes in output.pools.items():
         decisions = zip(repeat(name.encode()), map(encode, changes.decisions))
         put(producer, topics.allocations, home_partition(name, layout.allocation_partitions), decisions)
+    oldest = max(time.time() * 1000 - layout.oldest_event // 2, 0)
     for home, timestamp, record in output.forwards:
-        send = partial(producer.produce, topics.events, partition=home, timestamp=max(timestamp, 0))
+        stamp = timestamp if timestamp > oldest else 0  # 0 is now; the source header has the true one either way
+        send = partial(producer.produce, topics.events, partition=home, timestamp=stamp)
         wait_for_room(producer, partial(send, **record._asdict()))
     for letter in output.dead_letters:
         wait_for_room(producer, partial(producer.produce, topics.dead_letters, **letter._asdict()))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeVar
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, ClusterMetadata
 
 from stream_ws.errors import StreamWsError
@@ -35,7 +35,9 @@ _RESERVED = frozenset(
 _SECRET = re.compile(r"password|secret|passphrase|token|jaas|key\.pem|oauthbearer\.config")
 _COMMON: dict[str, Any] = {
     "client.id": "stream-ws",
-    "log_level": 0,  # errors reach us through callbacks; librdkafka's own lines would break up the JSON log
+    # Errors reach us through calls and callbacks. librdkafka's own lines would break up the JSON log.
+    "log_level": 0,
+    "log.queue": True,
     "retry.backoff.ms": 2,  # a transaction that follows another is told to retry until the first has settled
     "reconnect.backoff.max.ms": 1000,
     "socket.nagle.disable": True,
@@ -48,6 +50,7 @@ _PERMANENT = frozenset(
         KafkaError.GROUP_AUTHORIZATION_FAILED,
         KafkaError.INVALID_RECORD,
         KafkaError.INVALID_SESSION_TIMEOUT,
+        KafkaError.INVALID_TIMESTAMP,
         KafkaError.INVALID_TRANSACTION_TIMEOUT,
         KafkaError.MSG_SIZE_TOO_LARGE,
         KafkaError.SASL_AUTHENTICATION_FAILED,
@@ -57,6 +60,7 @@ _PERMANENT = frozenset(
 )
 
 Client = TypeVar("Client")
+Isolation = Literal["read_committed", "read_uncommitted"]
 
 
 class Topics(NamedTuple):
@@ -114,15 +118,17 @@ class Connection:
         }
         return self._make(Consumer, {**ours, **(tuning or {})})
 
-    def surveyor(self, isolation: Literal["read_committed", "read_uncommitted"]) -> Consumer:
-        """A shared consumer that only looks up offsets.
+    def watermarks(self, place: TopicPartition, isolation: Isolation) -> tuple[int, int]:
+        """A partition's first offset, and its end as a reader with that isolation sees it.
 
         `AdminClient.list_offsets` would be the obvious tool, but brokers answer it with FENCED_LEADER_EPOCH for good
         once a partition's leader has changed (librdkafka 2.16).
         """
-        if isolation not in self._surveyors:
-            self._surveyors[isolation] = self.consumer({"isolation.level": isolation})
-        return self._surveyors[isolation]
+        # A consumer that fails is not put back: one that met a starting broker may never find the partition again.
+        consumer = self._surveyors.pop(isolation, None) or self.consumer({"isolation.level": isolation})
+        offsets = consumer.get_watermark_offsets(place, timeout=5)
+        self._surveyors[isolation] = consumer
+        return offsets
 
     @cached_property
     def admin(self) -> AdminClient:
@@ -160,7 +166,7 @@ class Connection:
         tuning: Mapping[str, Any],
         fixed: Mapping[str, Any] | None = None,
     ) -> Client:
-        debugging = {"log_level": 7} if "debug" in self.config else {}
+        debugging = {"log_level": 7, "log.queue": False} if "debug" in self.config else {}
         try:
             return kind(
                 {**_COMMON, **debugging, **tuning, **self.config, **(fixed or {}), "bootstrap.servers": self.servers}

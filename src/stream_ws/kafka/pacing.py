@@ -5,6 +5,9 @@ from collections.abc import Callable, Iterable
 
 from stream_ws.processing.processor import WallTime
 from stream_ws.processing.settings import Settings
+from stream_ws.processing.times import MILLISECOND
+
+_LEAST_LEAD = 100 * MILLISECOND  # after a late batch
 
 
 class Pacer:
@@ -12,11 +15,11 @@ class Pacer:
         self.lead = settings.lead
         self._settings = settings
         self._now = now
-        self._began = 0
+        self._began = self._began_working = 0
         self._owed: set[int] = set()  # partitions whose late batch has yet to be decided again
 
     def begin_batch(self) -> WallTime:
-        self._began = time.monotonic_ns()
+        self._began, self._began_working = time.monotonic_ns(), time.thread_time_ns()
         return WallTime.at(self._now(), self.lead, self._settings.slot_length)
 
     def next_slot(self) -> int:
@@ -24,18 +27,16 @@ class Pacer:
         return -(-self._now() // self._settings.slot_length)
 
     def was_late(self, partitions: Iterable[int]) -> None:
+        """Time spent waiting for Kafka does not count: an outage is over by now, and `from_slot` never goes back."""
         self._owed.update(partitions)
-        self.lead = max(self.lead, self._settings.lead + 2 * self._elapsed())
+        worked = time.thread_time_ns() - self._began_working
+        self.lead = max(2 * self.lead, self._settings.lead + 2 * worked, _LEAST_LEAD)
 
     def got_through(self, partitions: Iterable[int]) -> None:
-        """Return to the configured lead once nothing is owed and a batch would have fitted in it."""
+        """Once nothing is owed, come back down toward the configured lead."""
         self._owed.difference_update(partitions)
         if not self._owed:
-            spare = self._settings.lead - 2 * self._elapsed()
-            self.lead = self._settings.lead if spare >= 0 else min(self.lead, self._settings.lead + 2 * self._elapsed())
+            self.lead = min(self.lead, max(self._settings.lead, 2 * (time.monotonic_ns() - self._began)))
 
     def forget(self, partition: int) -> None:
         self._owed.discard(partition)
-
-    def _elapsed(self) -> int:
-        return time.monotonic_ns() - self._began

@@ -42,13 +42,13 @@ def _span(connection: Connection, place: TopicPartition) -> Span:
     deadline = time.monotonic() + LOOKUP_SECONDS
     while True:
         try:
-            start, settled = connection.surveyor("read_committed").get_watermark_offsets(place, timeout=5)
-            _, end = connection.surveyor("read_uncommitted").get_watermark_offsets(place, timeout=5)
+            start, settled = connection.watermarks(place, "read_committed")
+            _, end = connection.watermarks(place, "read_uncommitted")
             return Span(start, settled, end)
         except KafkaException as error:  # a new or restarted partition has no leader for a moment
             if is_permanent(error.args[0]) or time.monotonic() > deadline:
                 raise
-            time.sleep(0.1)
+            time.sleep(0.2)
 
 
 class Reader:

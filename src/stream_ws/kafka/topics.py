@@ -34,6 +34,7 @@ class Layout(NamedTuple):
     partitions: int  # of the events topic
     allocation_partitions: int
     largest_batch: int  # in bytes, that every topic accepts
+    oldest_event: int  # the age in milliseconds past which the events topic refuses a timestamp
 
     @property
     def room(self) -> int:
@@ -65,7 +66,8 @@ def prepare(connection: Connection, plan: TopicPlan, table: str, rival_table: st
         )
     limits = [int(config["max.message.bytes"]) for config in configs.values()]
     own_limit = int(connection.config.get("message.max.bytes", _LARGEST_BATCH))
-    return Layout(partitions, counts[topics.allocations], min(own_limit, *limits))
+    oldest = int(configs[topics.events].get("message.timestamp.before.max.ms") or 2**63)
+    return Layout(partitions, counts[topics.allocations], min(own_limit, *limits), oldest)
 
 
 def partition_counts(connection: Connection) -> dict[str, int]:

@@ -75,6 +75,7 @@ class Transactions:
         self._keep_going = keep_going
         self._batch_bytes = largest_batch * 9 // 10
         self._timeout = int(connection.config.get("transaction.timeout.ms", TIMEOUT_SECONDS * 1000)) / 1000
+        self._granted = self._timeout  # the longest that the broker has accepted
         self._producer: Producer | None = None
         self._identity: Claim | None = None
         self._began_at: float | None = None
@@ -84,9 +85,10 @@ class Transactions:
         if not (self._producer and self._identity and self._identity.held):
             self._producer, self._identity = None, claim
             self._producer = self._open(claim)
-        self._producer.begin_transaction()
-        self._began_at = time.monotonic()
-        return self._producer
+        producer, self._producer = self._producer, None  # one that cannot begin is not tried again
+        producer.begin_transaction()
+        self._producer, self._began_at = producer, time.monotonic()
+        return producer
 
     def flush(self) -> None:
         """Records go before offsets. Then if the group accepts the offsets, any later owner finds the records too."""
@@ -132,6 +134,14 @@ class Transactions:
         fixed = {
             "transaction.timeout.ms": int(self._timeout * 1000),
             "batch.size": self._batch_bytes,
-            "linger.ms": 100,  # fewer, fuller requests, and no delay: every transaction ends with a flush
+            "linger.ms": 20,  # fewer, fuller requests, and no delay: every transaction ends with a flush
         }
-        return take_over(self._connection, claim, self._keep_going, **fixed)
+        try:
+            producer = take_over(self._connection, claim, self._keep_going, **fixed)
+        except KafkaException as error:
+            if error.args[0].code() != KafkaError.INVALID_TRANSACTION_TIMEOUT or self._timeout == self._granted:
+                raise
+            self._timeout = self._granted
+            return self._open(claim)
+        self._granted = self._timeout
+        return producer

@@ -58,10 +58,12 @@ class Worker:
         self._status = status
         self._batch_size = batch_size or BATCH_SIZES[settings.clock]
         self._stopped_at: float | None = None
-        self._layout = prepare(connection, plan, connection.topics.schedule, connection.topics.faust_table)
-        self._ground = Ground.of(settings, self._layout.partitions)
-        if stored := stored_ground(connection, self._layout.partitions):
-            self._ground.check(stored)
+        layout = prepare(connection, plan, connection.topics.schedule, connection.topics.faust_table)
+        stored = stored_ground(connection, layout.partitions)
+        if stored and stored.allocation_partitions < layout.allocation_partitions:
+            layout = layout._replace(allocation_partitions=stored.allocation_partitions)
+        self._layout, self._ground = layout, Ground.of(settings, layout.partitions, layout.allocation_partitions)
+        self._ground.check(stored or self._ground)
         self._pacer = Pacer(settings) if settings.clock is Clock.WALL else None
         self._transactions = Transactions(connection, self._layout.largest_batch, self._keep_going)
         self._membership = Membership(connection)
@@ -84,7 +86,9 @@ class Worker:
             self._status.ready = False
 
     def _keep_going(self) -> bool:
+        """Called all through any wait for Kafka."""
         self._status.beat()
+        self._status.lagging(self._reader.lag())
         return not self._stopped_at or time.monotonic() - self._stopped_at < _STOP_SECONDS
 
     def _step(self) -> None:
@@ -116,6 +120,7 @@ class Worker:
                 if self._try_to_commit(shares):
                     self._publish(shares)
                     return
+                self._status.ready = False
                 time.sleep(0.05)
         except _Late:
             assert self._pacer
@@ -132,6 +137,7 @@ class Worker:
     def _try_to_commit(self, shares: list[Share]) -> bool:
         transactions, topics = self._transactions, self._connection.topics
         try:
+            self._check_in_time(shares)
             producer = transactions.begin(shares[0].claim)
             for share in shares:
                 share.write(producer, topics, self._layout, self._ground)
@@ -142,8 +148,7 @@ class Worker:
             transactions.send_offsets(
                 [TopicPartition(topics.events, s.claim.partition, s.offset) for s in shares], proof
             )
-            if any(map(self._late_decisions, shares)):
-                raise _Late
+            self._check_in_time(shares)
             transactions.commit()
         except _Late:
             transactions.abort()
@@ -156,6 +161,10 @@ class Worker:
         else:
             return True
         return False
+
+    def _check_in_time(self, shares: list[Share]) -> None:
+        if any(map(self._late_decisions, shares)):
+            raise _Late
 
     def _late_decisions(self, share: Share) -> int:
         return share.decisions_before(self._pacer.next_slot()) if self._pacer else 0

@@ -11,12 +11,13 @@ START_AFRESH = "start a new deployment under another --prefix and send the activ
 
 class Ground(Struct, frozen=True):
     partitions: int
+    allocation_partitions: int  # in use: more may have been added, but followers would not find their pools there
     slot_nanoseconds: int
     clock: Clock
 
     @classmethod
-    def of(cls, settings: Settings, partitions: int) -> "Ground":
-        return cls(partitions, settings.slot_length, settings.clock)
+    def of(cls, settings: Settings, partitions: int, allocation_partitions: int) -> "Ground":
+        return cls(partitions, allocation_partitions, settings.slot_length, settings.clock)
 
     def check(self, stored: "Ground") -> None:
         if stored.partitions != self.partitions:
@@ -24,6 +25,8 @@ class Ground(Struct, frozen=True):
                 f"the table was written for {stored.partitions} partitions and the events topic now has "
                 f"{self.partitions}, which moves pools away from their rows: {START_AFRESH}"
             )
+        if stored.allocation_partitions != self.allocation_partitions:
+            raise StreamWsError(f"the allocations topic had {stored.allocation_partitions} partitions: {START_AFRESH}")
         for flag, then, now in (
             ("--slot", format_duration(stored.slot_nanoseconds), format_duration(self.slot_nanoseconds)),
             ("--clock", stored.clock, self.clock),

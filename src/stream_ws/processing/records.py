@@ -43,7 +43,8 @@ def forwarded_from(record: Record) -> Source | None:
     try:
         for name, value in record.headers() or ():
             if name == SOURCE_HEADER and value and len(value) < 64:
-                return Source(*map(int, value.split(b":")))
+                source = Source(*map(int, value.split(b":")))
+                return source if min(source.partition, source.offset) >= 0 and max(map(abs, source)) < 2**63 else None
     except (ValueError, TypeError, SystemError):  # confluent-kafka raises the last for a name that is not UTF-8
         pass
     return None
@@ -52,7 +53,7 @@ def forwarded_from(record: Record) -> Source | None:
 def forward(record: Record, source: Source, home: int) -> Forward:
     key = record.key()
     headers: Headers = [(SOURCE_HEADER, b"%d:%d:%d" % source)]
-    return Forward(home, source.timestamp, Outgoing(key and key[:_LONGEST_KEY], record.value(), headers))
+    return Forward(home, record.timestamp()[1], Outgoing(key and key[:_LONGEST_KEY], record.value(), headers))
 
 
 def dead_letter(record: Record, source: Source, reason: str, room: int) -> Outgoing:

@@ -27,6 +27,10 @@ class Roster:
             return windows[event.client] != event.window
         return event.type == "arrival" and len(windows) < self._limits.max_clients
 
+    def is_extra_pool(self, event: Event) -> bool:
+        """Past the limit of a replay. A worker has that limit for each partition, and so may accept it."""
+        return event.pool not in self._slots and len(self._slots) >= self._limits.max_pools
+
     def is_jump(self, event: Event) -> bool:
         return bool(self._windows.get(event.pool)) and self.slot_of(event) - self._slots[event.pool] > self._max_jump
 

@@ -15,6 +15,7 @@ from stream_ws.scheduling.figures import Tally
 from stream_ws.scheduling.forest import Forest
 from stream_ws.scheduling.tree import Client
 
+_MOST_EARLIER = 16  # keeps a row small, however often its client changes within one lead
 _by_due = attrgetter("due")
 
 
@@ -107,7 +108,7 @@ class Handover:
         else:
             previous = old.channel
             if old.from_slot < tally.from_slot:  # else it never came into force
-                client.earlier = (*client.earlier, old) if old.from_slot > tally.slot else (old,)
+                client.earlier = (*client.earlier, old)[-_MOST_EARLIER:] if old.from_slot > tally.slot else (old,)
             while len(client.earlier) > 1 and client.earlier[1].from_slot <= tally.slot:
                 client.earlier = client.earlier[1:]
             if previous == channel:

@@ -12,7 +12,7 @@ from math import gcd, inf, lcm
 
 from stream_ws.scheduling.decisions import Assignment
 
-_MOST_SUSPECTS = 64  # per placement; a log in which everyone collides must not take quadratic time
+_MOST_SUSPECTS = 64  # a placement with this many fails outright, so that no log takes quadratic time
 
 
 class _Period:
@@ -53,9 +53,15 @@ class Collisions:
         self._channels: defaultdict[int, dict[int, _Period]] = defaultdict(dict)
         self._agenda: list[tuple[int, int, Assignment, Assignment | None]] = []  # a heap of slots to look at
         self._entries = 0
+        self._newcomers: list[Assignment] = []
 
     def advance(self, now: float = inf) -> None:
         """Everything before slot `now` is final."""
+        # Only now, since placements may overlap in passing until all of one slot's decisions are in.
+        for placed in self._newcomers:
+            if self._current.get(placed.client) is placed:
+                self._find_suspects(placed)
+        self._newcomers.clear()
         bridged: dict[tuple[int, int], Assignment] = {}
         while self._agenda and self._agenda[0][0] < now:
             slot, _, one, other = heappop(self._agenda)
@@ -76,15 +82,22 @@ class Collisions:
 
     def begin(self, placed: Assignment) -> None:
         periods = self._channels[placed.channel]
-        for period, group in periods.items():
-            for other in group.congruent(placed.offset, gcd(period, placed.period)):
-                self._look_at(_first_common_slot(placed, other), placed, other)
+        self._newcomers.append(placed)
         if placed.period not in periods:
             periods[placed.period] = _Period(placed.period)
         periods[placed.period].add(placed)
         self._current[placed.client] = placed
         if placed.bridge:
             self._look_at(placed.bridge.slot, placed, None)
+
+    def _find_suspects(self, placed: Assignment) -> None:
+        for period, group in self._channels[placed.channel].items():
+            others = list(group.congruent(placed.offset, gcd(period, placed.period)))
+            if len(others) >= _MOST_SUSPECTS:
+                self._report(f"{placed.client!r} (seq {placed.seq}) overlaps {len(others) - 1} or more others")
+            for other in others:
+                if other.seq < placed.seq:
+                    self._look_at(_first_common_slot(placed, other), placed, other)
 
     def _look_at(self, slot: int, one: Assignment, other: Assignment | None) -> None:
         self._entries += 1

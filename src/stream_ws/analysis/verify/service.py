@@ -96,6 +96,8 @@ def verify(
         ledger = rounds.ledger(event.pool)
         answer = rounds.peek(ledger) if ledger.in_step else None
         slot = roster.slot_of(event)
+        if roster.is_extra_pool(event) and not answer:
+            continue
         if roster.is_jump(event) and clock is not Clock.WALL:
             if clock is Clock.EVENT or not (answer and answer.serves(event)):
                 continue
