@@ -5,15 +5,12 @@ import time
 from itertools import pairwise
 from random import Random
 
-from confluent_kafka import TopicPartition
 from msgspec.structs import replace
 
 from stream_ws import Follower, Gap, Late, Timetable
-from stream_ws.kafka.reading import spans
 from stream_ws.kafka.recording import recorded_decisions
 from stream_ws.processing.events import Event, encode
 from tests.support.commands import ROOT, refusal, stream_ws, wait_for
-from tests.support.deployment import PARTITIONS
 from tests.support.histories import decide, history
 
 WALL = ("--clock", "wall", "--slot", "250ms", "--lead", "2s")
@@ -28,19 +25,12 @@ def device(deployment, name, *flags):
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
-def expire_decisions(deployment):
-    ends = spans(deployment.connection, deployment.topics.allocations, range(PARTITIONS))
-    places = [TopicPartition(deployment.topics.allocations, number, span.end) for number, span in ends.items()]
-    for deleted in deployment.connection.admin.delete_records(places).values():
-        deleted.result()
-
-
 def test_a_late_follower_catches_up_from_the_table_and_follows_without_a_gap(deployment):
     events = history(1, 3000)
     deployment.send(events[:200])
     deployment.worker("--batch-size", 20)
     deployment.await_rounds(200)
-    expire_decisions(deployment)
+    deployment.expire(deployment.topics.allocations)
     deployment.send(events[200:])
     expected, news = Timetable(), []
     assert all(map(expected.apply, decisions := decide(events)))

@@ -3,7 +3,6 @@
 import sys
 import time
 
-from confluent_kafka import TopicPartition
 from confluent_kafka.cimpl import NewTopic
 
 from stream_ws.analysis.verify import verify
@@ -95,11 +94,19 @@ def test_a_worker_frozen_just_before_its_commit_cannot_commit_when_woken(deploym
 
 def test_a_failed_commit_leaves_no_trace_in_memory(deployment):
     deployment.send(events := interleaved(pools=6, length=100))
-    fail = "arguments[0]._producer = None; raise KafkaException(KafkaError(KafkaError._FENCED))"
+    fail = "arguments[0]._committing = True; raise KafkaException(KafkaError(KafkaError._FENCED))"
     worker = deployment.worker("--batch-size", 100, command=tripped("commit", fail, call=2))
     deployment.assert_equals_replay(events)
     assert worker.metric("aborted_batches_total") == 1
     wait_for(lambda: worker.metric("events_total", outcome="accepted") == len(events), "each event counted once")
+
+
+def test_a_producer_that_never_answers_is_replaced(deployment):
+    deployment.send(events := history(1, 100))
+    wedge = "from stream_ws.kafka.transactions import persist; persist(lambda _: time.sleep(999), lambda: True)"
+    worker = deployment.worker(command=tripped("send_offsets", wedge))
+    deployment.assert_equals_replay(events)
+    assert worker.metric("aborted_batches_total") == 1
 
 
 def test_a_late_batch_is_aborted_and_decided_again_with_more_lead(deployment):
@@ -188,13 +195,6 @@ def test_the_tables_offset_is_trusted_when_the_groups_have_expired(deployment):
     assert not deployment.read(deployment.topics.dead_letters)
 
 
-def expire_events(deployment):
-    ends = spans(deployment.connection, deployment.topics.events, range(PARTITIONS))
-    places = [TopicPartition(deployment.topics.events, number, span.end) for number, span in ends.items()]
-    for deleted in deployment.connection.admin.delete_records(places).values():
-        deleted.result()
-
-
 def test_events_that_expired_unscheduled_are_refused_but_scheduled_ones_may_go(deployment):
     events = history(1, 30, pool_at(0))
     first = deployment.worker().ready()
@@ -204,13 +204,13 @@ def test_events_that_expired_unscheduled_are_refused_but_scheduled_ones_may_go(d
     deployment.await_rounds(1)
     wait_for(lambda: first.metric("consumer_lag") == 0, "the checkpoint to step over the forward's marker")
     first.stop()
-    expire_events(deployment)
+    deployment.expire(deployment.topics.events)
     second = deployment.worker()
     deployment.send(events[:10])
     deployment.assert_equals_replay([Event("arrival", pool_at(0), "a", 2, 0), *events[:10]])
     second.stop()
     deployment.send(events[10:])
-    expire_events(deployment)
+    deployment.expire(deployment.topics.events)
     third = deployment.worker()
     assert third.process.wait(60) == 2
     assert "expired or were deleted before they were scheduled" in third.output().splitlines()[-1]

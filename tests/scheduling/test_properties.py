@@ -15,6 +15,7 @@ from stream_ws import Pool
 from stream_ws.processing.events import encode
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.table import Snapshot, pool_records
+from stream_ws.scheduling.policies.adaptive import Adaptive
 from tests.support.commands import ROOT
 from tests.support.histories import VARIANTS, apply, decide, history
 from tests.support.simulation import simulate
@@ -184,3 +185,17 @@ def test_classified_keeps_its_classes_full_and_its_bounds(policy):
 def test_adaptive_stays_within_twice_the_load(policy):
     for _, _, pool, placed in rounds(policy, range(25)):
         assert pool.figures().channels <= math.ceil(2 * sum(Fraction(1, d.window) for d in placed.values())) + 1
+
+
+def test_repacking_alone_keeps_adaptives_bound_and_is_safe(monkeypatch):
+    """Evacuation nearly always gets there first, so this takes it away."""
+    monkeypatch.setattr(Adaptive, "_evacuate", lambda *_: False)
+    moves = 0
+    for seed in range(25):
+        everything = []
+        for _, decisions, pool, placed in rounds("adaptive", [seed]):
+            everything += decisions
+            moves += sum(decision.type == "reallocation" for decision in decisions[1:])
+            assert pool.figures().channels <= math.ceil(2 * sum(Fraction(1, d.window) for d in placed.values())) + 1
+        assert simulate(everything) == set()
+    assert moves > 10

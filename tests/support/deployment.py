@@ -8,10 +8,11 @@ from contextlib import suppress
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 
+from confluent_kafka import TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
 from stream_ws.kafka.connection import Connection
-from stream_ws.kafka.reading import Reader
+from stream_ws.kafka.reading import Reader, spans
 from stream_ws.kafka.recording import committed, decode_decision
 from stream_ws.kafka.sending import send
 from stream_ws.kafka.topics import TopicPlan, ensure
@@ -141,6 +142,13 @@ class Deployment:
 
     def read(self, topic):
         return list(committed(self.connection, topic))
+
+    def expire(self, topic):
+        """Delete everything in a topic, as retention would."""
+        ends = spans(self.connection, topic, range(self.plan.partitions))
+        places = [TopicPartition(topic, number, span.end) for number, span in ends.items()]
+        for deleted in self.connection.admin.delete_records(places).values():
+            deleted.result()
 
     def decisions(self, enough=math.inf):
         """All that are committed so far, with any repeats; but no more than it takes to have enough."""

@@ -96,7 +96,7 @@ def recommendation(runs: Sequence[Run]) -> str:
     flags = "--policy lazy --lazy-limit never" if best.label == BASELINE else f"--policy {best.label}"
     text = (
         f"Recommendation: {flags}. Its mean objective is {best.mean('mean_objective'):.3f}, "
-        f"against {second.mean('mean_objective'):.3f} for the next best, {second.label}."
+        f"against {second.mean('mean_objective'):.3f} for the next best ({second.label})."
     )
     leanest = min(runs, key=lambda run: run.total("channel_slots"))
     if (saving := 1 - leanest.total("channel_slots") / max(best.total("channel_slots"), 1)) > _NOTABLE and saving < 1:

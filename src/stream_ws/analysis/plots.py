@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from io import BytesIO
+from statistics import fmean
 from typing import NamedTuple
 
 from stream_ws.analysis.compare import BASELINE, Run
@@ -22,6 +23,7 @@ _COLOURS = {
     "adaptive": "#0072b2",
     BASELINE: "#999999",
 }
+_SMOOTHING = 100  # a running mean reaches this fraction of the log, as 1 in so many, to either side
 _CLIPPED = 0.98  # the share of points that set an axis: a nearly empty pool's spikes would flatten all else
 
 
@@ -43,7 +45,8 @@ def all_plots(runs: Sequence[Run], trade_off: Sequence[Run]) -> list[Plot]:
         _load_plot(runs[0]),
         Plot(
             "Ratio",
-            "Channels over the fewest possible. 1 is perfect; spikes come when the pool is nearly empty.",
+            "Channels over the fewest possible. 1 is perfect; spikes come when the pool is nearly empty. "
+            "Bold: a running mean.",
             _along_rounds(runs, "channels / lower bound", lambda at: at.ratio, floor=1),
         ),
         Plot(
@@ -59,7 +62,7 @@ def all_plots(runs: Sequence[Run], trade_off: Sequence[Run]) -> list[Plot]:
 def objective_plot(runs: Sequence[Run]) -> Plot:
     return Plot(
         "Objective",
-        "The ratio plus the cost of reallocations per round. Lower is better, and 1 is the limit.",
+        "The ratio plus the cost of reallocations per round. 1 is the limit. Bold: a running mean.",
         _along_rounds(runs, "objective", lambda at: at.objective, floor=1),
     )
 
@@ -76,11 +79,16 @@ def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _curves(axes: Axes, runs: Sequence[Run], value: Callable[[Figures], float]) -> list[float]:
+def _curves(axes: Axes, runs: Sequence[Run], value: Callable[[Figures], float], smooth: bool = False) -> list[float]:
+    """Returns every value drawn, in ascending order."""
     everything = []
     for run in runs:
-        values = [value(at) for at in run.samples]
-        axes.plot([at.rounds for at in run.samples], values, color=_COLOURS.get(run.label), lw=1.1, label=run.label)
+        rounds, values = [at.rounds for at in run.samples], [value(at) for at in run.samples]
+        colour, dashes = _COLOURS.get(run.label), "--" if run.label == BASELINE else "-"  # it often lies on lazy
+        if smooth and (reach := len(values) // _SMOOTHING):
+            axes.plot(rounds, values, color=colour, lw=0.5, alpha=0.18)
+            values = [fmean(values[max(at - reach, 0) : at + reach + 1]) for at in range(len(values))]
+        axes.plot(rounds, values, dashes, color=colour, lw=1.4, label=run.label, zorder=3)
         everything += values
     return sorted(everything)
 
@@ -92,7 +100,7 @@ def _legend(figure: Figure) -> Figure:
 
 def _along_rounds(runs: Sequence[Run], label: str, value: Callable[[Figures], float], floor: float = 0) -> Figure:
     figure, axes = _axes("round", label)
-    if values := _curves(axes, runs, value):
+    if values := _curves(axes, runs, value, smooth=bool(floor)):
         span = max((values[int(_CLIPPED * (len(values) - 1))] if floor else values[-1]) - floor, 0.1)
         axes.set_ylim(floor - 0.03 * span, floor + 1.1 * span)
     return _legend(figure)
@@ -119,7 +127,8 @@ def _usage_plot(runs: Sequence[Run]) -> Plot:
     figure, axes = _axes("reallocations a round", "mean ratio")
     for run in runs:
         point = run.reallocations_per_round, run.mean("mean_ratio")
-        axes.scatter(*point, s=70, color=_COLOURS.get(run.label), label=run.label, zorder=3, clip_on=False)
+        size = 25 if run.label == BASELINE else 100
+        axes.scatter(*point, s=size, color=_COLOURS.get(run.label), label=run.label, zorder=3, clip_on=False)
     axes.margins(0.15)
     axes.set(xlim=(0, None), ylim=(1, None))
     reading = "Each policy over the whole log. The nearer the lower left corner, the better."

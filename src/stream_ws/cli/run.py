@@ -1,5 +1,6 @@
 """`stream-ws run`."""
 
+import os
 import sys
 from dataclasses import dataclass
 from enum import StrEnum
@@ -89,3 +90,4 @@ def run(
         )
         worker.run()
     log.info("stopped")
+    os._exit(0)  # all is committed, and tearing down large pools or a client that an outage has wedged could take long

@@ -10,6 +10,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, Topi
 from confluent_kafka.admin import AdminClient, ClusterMetadata
 
 from stream_ws.errors import StreamWsError
+from stream_ws.kafka.disposal import discard
 
 DEFAULT_SERVERS = "localhost:9092"
 DEFAULT_PREFIX = "ws"
@@ -40,6 +41,7 @@ _COMMON: dict[str, Any] = {
     "log.queue": True,
     "retry.backoff.ms": 2,  # a transaction that follows another is told to retry until the first has settled
     "reconnect.backoff.max.ms": 1000,
+    "metadata.recovery.strategy": "none",  # re-bootstrapping is what wedges clients; we replace a lost one instead
     "socket.nagle.disable": True,
 }
 _PERMANENT = frozenset(
@@ -124,10 +126,14 @@ class Connection:
         `AdminClient.list_offsets` would be the obvious tool, but brokers answer it with FENCED_LEADER_EPOCH for good
         once a partition's leader has changed (librdkafka 2.16).
         """
-        # A consumer that fails is not put back: one that met a starting broker may never find the partition again.
         consumer = self._surveyors.pop(isolation, None) or self.consumer({"isolation.level": isolation})
-        offsets = consumer.get_watermark_offsets(place, timeout=5)
-        self._surveyors[isolation] = consumer
+        try:
+            offsets = consumer.get_watermark_offsets(place, timeout=5)
+        except KafkaException:
+            discard(consumer)
+            raise
+        if self._surveyors.setdefault(isolation, consumer) is not consumer:
+            discard(consumer)
         return offsets
 
     @cached_property

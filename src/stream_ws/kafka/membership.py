@@ -14,6 +14,7 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, To
 
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection, is_permanent
+from stream_ws.kafka.disposal import discard
 
 log = structlog.get_logger()
 
@@ -23,7 +24,8 @@ _TUNING = {
     "enable.partition.eof": False,
 }
 _FINISH_SECONDS = 3  # how long a revocation waits for the batch in flight
-_LEAVE_SECONDS = 5
+_JOIN_SECONDS = 20  # outside the group, after which a new consumer tries
+_LEAVE_SECONDS = 3
 _REPEAT_WARNING_SECONDS = 30
 
 
@@ -47,15 +49,11 @@ class Membership:
         self._failure: Exception | None = None
         self._warned_at = -float("inf")
         self._leaving = threading.Event()
-        self._consumer = connection.consumer(
-            {**_TUNING, "group.id": f"{connection.prefix}.workers", "error_cb": self._note_error}
-        )
+        self._outside_since = time.monotonic()
         self._thread = threading.Thread(target=self._attend, name="membership", daemon=True)
 
     def __enter__(self) -> Self:
-        self._consumer.subscribe(
-            [self._connection.topics.events], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost
-        )
+        self._consumer = self._subscribe()
         self._thread.start()
         return self
 
@@ -68,12 +66,24 @@ class Membership:
             raise self._failure
         return self._claims.copy()
 
+    def _subscribe(self) -> Consumer:
+        connection, self._outside_since = self._connection, time.monotonic()
+        group = f"{connection.prefix}.workers"
+        consumer = connection.consumer({**_TUNING, "group.id": group, "error_cb": self._note_error})
+        consumer.subscribe(
+            [connection.topics.events], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost
+        )
+        return consumer
+
     def _attend(self) -> None:
         try:
             while not self._leaving.is_set():
                 if (message := self._consumer.poll(0.1)) and (error := message.error()):
                     self._note_error(error)
                 self._renew_proof()
+                if not self.joined and time.monotonic() - self._outside_since > _JOIN_SECONDS:
+                    stale, self._consumer = self._consumer, self._subscribe()
+                    discard(stale)
         except KafkaException as error:
             self._failure = StreamWsError(f"cannot stay in the consumer group: {self._connection.explain(error)}")
         except Exception as error:
@@ -98,17 +108,22 @@ class Membership:
             place.offset = OFFSET_END
         consumer.incremental_assign(partitions)
         consumer.pause(partitions)
-        self._claims.update({place.partition: Claim(place.partition) for place in partitions})
-        self.joined = True
+        if consumer is self._consumer:
+            self._claims.update({place.partition: Claim(place.partition) for place in partitions})
+            self.joined = True
 
-    def _revoked(self, _: Consumer, partitions: list[TopicPartition]) -> None:
+    def _revoked(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        if consumer is not self._consumer:
+            return
         finished = self.batch_lock.acquire(timeout=_FINISH_SECONDS)
         self._give_up(partitions)
         if finished:
             self.batch_lock.release()
 
-    def _lost(self, _: Consumer, partitions: list[TopicPartition]) -> None:
-        self.joined = False
+    def _lost(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        if consumer is not self._consumer:
+            return
+        self.joined, self._outside_since = False, time.monotonic()
         self._give_up(partitions)
         log.warning("lost group membership", partitions=[place.partition for place in partitions])
 

@@ -9,10 +9,11 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple, Self
 
-from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection, is_permanent
+from stream_ws.kafka.disposal import PATIENCE_SECONDS, discard
 
 LOOKUP_SECONDS = 15
 BATCH = 5000
@@ -58,7 +59,9 @@ class Reader:
         self.positions: dict[int, int] = {}  # partition -> the offset after all that has been taken
         self._connection = connection
         self._topic = topic
-        self._consumer = connection.consumer()
+        self._silent: set[int] = set()  # partitions not heard from since they were started, or Kafka was down
+        self._silent_since = 0.0
+        self._consumer = self._connect()
 
     def __enter__(self) -> Self:
         return self
@@ -67,13 +70,16 @@ class Reader:
         self.close()
 
     def close(self) -> None:
-        self._consumer.close()
+        discard(self._consumer)
 
     def start(self, partition: int, offset: int) -> None:
         self.positions[partition] = offset
         self._consumer.incremental_assign([TopicPartition(self._topic, partition, offset)])
+        self._silent.add(partition)
+        self._silent_since = time.monotonic()
 
     def stop(self, partition: int) -> None:
+        self._silent.discard(partition)
         if self.positions.pop(partition, None) is not None:
             self._consumer.incremental_unassign([TopicPartition(self._topic, partition)])
 
@@ -88,6 +94,8 @@ class Reader:
     def take(self, timeout: float, most: int = BATCH) -> dict[int, list[Message]]:
         """Wait for a first record, then take what else is at hand. A partition that only moved on has an empty list."""
         messages = self._consumer.consume(1, timeout)
+        if not messages and self._silent and time.monotonic() - self._silent_since > PATIENCE_SECONDS:
+            self._reconnect()
         if messages and most > 1:
             messages += self._consumer.consume(most - 1, 0)
         taken: dict[int, list[Message]] = {}
@@ -96,6 +104,7 @@ class Reader:
             if (error := message.error()) and error.code() != KafkaError._PARTITION_EOF:
                 self._raise_if_lasting(error, partition)
             elif offset >= self.positions.get(partition, offset + 1):
+                self._silent.discard(partition)
                 if not error:
                     self.positions[partition] = offset + 1
                     taken.setdefault(partition, []).append(message)
@@ -110,6 +119,21 @@ class Reader:
         """Records, until every partition's position has reached its end. The last batch may run past it."""
         while any(self.positions[partition] < end for partition, end in ends.items()) and keep_going():
             yield from self.take(0.1).values()
+
+    def _connect(self) -> Consumer:
+        return self._connection.consumer({"error_cb": self._note_error})
+
+    def _note_error(self, error: KafkaError) -> None:
+        if error.code() == KafkaError._ALL_BROKERS_DOWN:
+            self._silent_since = self._silent_since if self._silent else time.monotonic()
+            self._silent.update(self.positions)
+
+    def _reconnect(self) -> None:
+        """A new consumer that is well answers for every partition at once, with a record or the partition's end."""
+        discard(self._consumer)
+        self._consumer = self._connect()
+        for partition, offset in self.positions.items():
+            self.start(partition, offset)
 
     def _raise_if_lasting(self, error: KafkaError, partition: int) -> None:
         if error.code() in (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE):

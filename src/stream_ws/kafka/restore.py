@@ -10,6 +10,7 @@ from confluent_kafka import KafkaException
 
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection, is_permanent
+from stream_ws.kafka.disposal import discard, in_background
 from stream_ws.kafka.membership import Claim
 from stream_ws.kafka.reading import spans
 from stream_ws.kafka.table_reading import read_table
@@ -49,21 +50,14 @@ class Restorer:
 
     def start(self, claim: Claim, fence: bool) -> Future[Restored]:
         """The restore stops short once the claim is no longer held."""
-        future: Future[Restored] = Future()
-
-        def run() -> None:
-            try:
-                future.set_result(self._persevere(claim, fence))
-            except Exception as error:
-                future.set_exception(error)
-
-        threading.Thread(target=run, name=f"restore-{claim.partition}", daemon=True).start()
-        return future
+        return in_background(lambda: self._persevere(claim, fence), f"restore-{claim.partition}")
 
     def _persevere(self, claim: Claim, fence: bool) -> Restored:
         while claim.held:
             try:
                 return self._restore(claim, fence)
+            except GaveUp:
+                continue
             except KafkaException as error:
                 cause = self._connection.explain(error)
                 if is_permanent(error.args[0]):
@@ -81,7 +75,7 @@ class Restorer:
         began = time.monotonic()
         with self._fences:
             if fence and claim.held:
-                take_over(connection, claim, lambda: True)
+                discard(take_over(connection, claim, lambda: True))
         snapshot = Snapshot()
         with self._reads:
             read_table(connection, partition, snapshot, lambda: claim.held)

@@ -5,8 +5,10 @@ over that partition's id. So a dead or frozen worker's open transaction is abort
 rather than hiding the table until it times out.
 """
 
+import math
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import wait
 from contextlib import suppress
 from functools import partial
 
@@ -14,6 +16,7 @@ from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection, is_permanent
+from stream_ws.kafka.disposal import PATIENCE_SECONDS, discard, in_background
 from stream_ws.kafka.membership import Claim
 
 _STEP_SECONDS = 2  # of any blocking call, between which the caller may give up
@@ -22,7 +25,7 @@ _LONGEST_TIMEOUT_SECONDS = 900  # brokers refuse more by default
 
 
 class GaveUp(Exception):
-    """The caller no longer wants the call to go on."""
+    """Kafka has not answered for too long, or the caller no longer wants an answer."""
 
 
 class OutcomeUnknown(Exception):
@@ -30,15 +33,24 @@ class OutcomeUnknown(Exception):
 
 
 def persist(call: Callable[[float], object], keep_going: Callable[[], bool]) -> None:
-    """Repeat a transactional call for as long as Kafka says that it may yet succeed."""
+    """Repeat a transactional call while Kafka says that it may yet succeed.
+
+    It runs on a thread of its own, because `send_offsets_to_transaction` can ignore its timeout and never return when
+    the broker restarts under it (librdkafka 2.16).
+    """
+    deadline = time.monotonic() + PATIENCE_SECONDS
     while True:
+        attempt = in_background(partial(call, _STEP_SECONDS), "transaction")
+        while not wait([attempt], 0.2).done:
+            if time.monotonic() > deadline or not keep_going():
+                raise GaveUp
         try:
-            call(_STEP_SECONDS)
+            attempt.result()
             return
         except KafkaException as error:
             if not error.args[0].retriable():
                 raise
-            if not keep_going():
+            if time.monotonic() > deadline or not keep_going():
                 raise GaveUp from None
             time.sleep(0.01)
 
@@ -46,7 +58,11 @@ def persist(call: Callable[[float], object], keep_going: Callable[[], bool]) -> 
 def take_over(connection: Connection, claim: Claim, keep_going: Callable[[], bool], **fixed: object) -> Producer:
     """A producer under the partition's id. Once this returns, every earlier one is fenced and its work settled."""
     producer = connection.producer({"transactional.id": f"{connection.prefix}.partition-{claim.partition}", **fixed})
-    persist(producer.init_transactions, lambda: claim.held and keep_going())
+    try:
+        persist(producer.init_transactions, lambda: claim.held and keep_going())
+    except (KafkaException, GaveUp):
+        discard(producer)
+        raise
     return producer
 
 
@@ -60,6 +76,7 @@ def put(producer: Producer, topic: str, partition: int, records: Iterable[tuple[
 
 
 def wait_for_room(producer: Producer, produce: Callable[[], None]) -> None:
+    """A full queue always drains in the end, if only by its records timing out."""
     while True:
         try:
             return produce()
@@ -79,22 +96,26 @@ class Transactions:
         self._producer: Producer | None = None
         self._identity: Claim | None = None
         self._began_at: float | None = None
+        self._committing = False
 
     def begin(self, claim: Claim) -> Producer:
         """Start a transaction, under the id of `claim` if the one in use has gone with its partition."""
         if not (self._producer and self._identity and self._identity.held):
-            self._producer, self._identity = None, claim
+            self._drop_producer()
+            self._identity = claim
             self._producer = self._open(claim)
-        producer, self._producer = self._producer, None  # one that cannot begin is not tried again
-        producer.begin_transaction()
-        self._producer, self._began_at = producer, time.monotonic()
-        return producer
+        self._began_at, self._committing = time.monotonic(), False
+        self._producer.begin_transaction()
+        return self._producer
 
     def flush(self) -> None:
         """Records go before offsets. Then if the group accepts the offsets, any later owner finds the records too."""
         assert self._producer
-        while self._producer.flush(_STEP_SECONDS):
-            if not self._keep_going():
+        fewest, since = math.inf, time.monotonic()
+        while waiting := self._producer.flush(_STEP_SECONDS):
+            if waiting < fewest:
+                fewest, since = waiting, time.monotonic()
+            if time.monotonic() - since > PATIENCE_SECONDS or not self._keep_going():
                 raise GaveUp
 
     def send_offsets(self, offsets: Sequence[TopicPartition], proof: object) -> None:
@@ -102,33 +123,40 @@ class Transactions:
         persist(partial(self._producer.send_offsets_to_transaction, list(offsets), proof), self._keep_going)
 
     def commit(self) -> None:
-        producer, self._producer = self._producer, None  # if this fails, no abort can vouch that nothing was written
-        assert producer
-        persist(producer.commit_transaction, self._keep_going)
-        self._producer, self._began_at = producer, None
+        assert self._producer
+        self._committing = True
+        persist(self._producer.commit_transaction, self._keep_going)
+        self._began_at = None
 
-    def abort(self, cause: KafkaError | None = None) -> None:
+    def abort(self, cause: KafkaError | GaveUp | None = None) -> None:
         """Returns if nothing was committed. Raises `OutcomeUnknown`, or `StreamWsError` if the cause will last."""
-        began_at, self._began_at = self._began_at, None
-        aborted = began_at is None
-        if began_at is not None:
-            producer, self._producer = self._producer, None
-            if producer:
-                with suppress(KafkaException, GaveUp):
-                    persist(producer.abort_transaction, self._keep_going)
-                    self._producer, aborted = producer, True
-            if time.monotonic() - began_at > self._timeout:  # or a huge round would time out again and again
-                self._timeout = min(self._timeout * 4, max(self._timeout, _LONGEST_TIMEOUT_SECONDS))
-                self._producer = None
-        if cause and is_permanent(cause):
+        if isinstance(cause, KafkaError) and is_permanent(cause):
             raise StreamWsError(f"cannot write to Kafka: {self._connection.explain(cause)}")
+        began_at, self._began_at = self._began_at, None
+        if began_at is None or not self._producer:
+            return
+        aborted = False
+        if not (self._committing or isinstance(cause, GaveUp)):  # after those, no abort can vouch for anything
+            with suppress(KafkaException, GaveUp):
+                persist(self._producer.abort_transaction, self._keep_going)
+                aborted = True
+        if time.monotonic() - began_at > self._timeout:  # or a huge round would time out again and again
+            self._timeout = min(self._timeout * 4, max(self._timeout, _LONGEST_TIMEOUT_SECONDS))
+            self._drop_producer()
         if not aborted:
+            self._drop_producer()
             raise OutcomeUnknown
 
     def settle(self) -> None:
         """End a transaction of unknown outcome, so that restores need not wait for it. A new owner would do so too."""
-        if self._identity and self._identity.held:
-            self._producer = self._open(self._identity)
+        while self._identity and self._identity.held and not self._producer and self._keep_going():
+            with suppress(GaveUp):
+                self._producer = self._open(self._identity)
+
+    def _drop_producer(self) -> None:
+        if self._producer:
+            discard(self._producer)
+        self._producer = None
 
     def _open(self, claim: Claim) -> Producer:
         fixed = {

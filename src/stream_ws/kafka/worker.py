@@ -130,7 +130,7 @@ class Worker:
         except OutcomeUnknown:
             log.warning("fenced or cut off during a commit; restoring")
             time.sleep(_EXPULSION_SECONDS)
-            with suppress(KafkaException, GaveUp):  # the next transaction, or its timeout, settles it instead
+            with suppress(KafkaException):  # the next transaction, or its timeout, settles it instead
                 self._transactions.settle()
             self._start_over(shares)
 
@@ -153,8 +153,10 @@ class Worker:
         except _Late:
             transactions.abort()
             raise
-        except (_NotOurs, GaveUp):
+        except _NotOurs:
             transactions.abort()
+        except GaveUp as silence:
+            transactions.abort(silence)
         except KafkaException as error:
             transactions.abort(error.args[0])
             log.warning("commit failed; sending the batch again", cause=self._connection.explain(error))

@@ -4,8 +4,8 @@ A price is in units of the client's own load, so 0.1 is as bad as a period 10% s
 pool's load, taken as at least 1. The trend runs from -1, when all recent events were arrivals, to +1, when all were
 departures; a `*_TREND` constant multiplies its price by `constant ** trend`.
 
-The values come from a random search on generated workloads, ramps and hourly timetables among them, and are rounded.
-The optimum is broad. Changing any of them changes the decisions that a given log leads to.
+The values come from a random search on generated workloads, ramps and hourly timetables among them. They were
+then rounded, and checked against a real timetable. The optimum is broad, but any change alters a log's decisions.
 """
 
 # The trend remembers about this many events for each client in the pool.
