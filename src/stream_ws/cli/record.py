@@ -7,7 +7,7 @@ import typer
 
 from stream_ws.cli.declaring import option
 from stream_ws.cli.options import DEFAULT_SLOT, KafkaOptions, Out, slot_length
-from stream_ws.cli.terminal import meter, note, until_stop_signal
+from stream_ws.cli.terminal import counted, meter, note, until_stop_signal
 from stream_ws.client.catching_up import deployment_ground
 from stream_ws.kafka.recording import Malformed, recorded_decisions, recorded_events
 from stream_ws.processing.events import encode
@@ -44,6 +44,6 @@ def record(
             file.write(encode(item) + b"\n")
             if follow:
                 file.flush()
-    note(f"recorded {written:,} {'decisions' if decisions else 'events'}")
+    note(f"recorded {counted(written, 'decision' if decisions else 'event')}")
     if malformed:
         raise typer.Exit(1)

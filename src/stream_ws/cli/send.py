@@ -5,7 +5,7 @@ from typing import Annotated
 
 from stream_ws.cli.declaring import option
 from stream_ws.cli.options import KafkaOptions, LimitOptions, Log, ReadingOptions, TopicOptions
-from stream_ws.cli.terminal import Refusals, meter, note
+from stream_ws.cli.terminal import Refusals, counted, meter, note
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka import sending
 from stream_ws.processing.events import Event
@@ -32,5 +32,5 @@ def send(
         if speed:
             events = sending.paced(events, options.slot_length, speed)
         sent = sending.send(connection, progress.track(events, every=1 if speed else 1000), topics.plan())
-    note(f"sent {sent:,} events to {connection.topics.events}")
+    note(f"sent {counted(sent, 'event')} to {connection.topics.events}")
     refusals.exit_if_any()

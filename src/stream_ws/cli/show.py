@@ -9,7 +9,7 @@ from rich.table import Table
 
 from stream_ws.cli.declaring import option
 from stream_ws.cli.options import KafkaOptions
-from stream_ws.cli.terminal import console, say, table
+from stream_ws.cli.terminal import console, counted, say, table
 from stream_ws.client.catching_up import current_timetables, deployment_ground
 from stream_ws.client.timetable import Timetable
 from stream_ws.errors import StreamWsError, printable
@@ -38,7 +38,8 @@ def show(
     on_wall_clock = ground and ground.clock is Clock.WALL
     start = time.time_ns() // ground.slot_nanoseconds if ground and on_wall_clock else timetable.from_slot
     clients, channels = _size(timetable)
-    say(f"pool {timetable.pool}: {clients:,} clients on {channels:,} channels, from slot {start} (* is a bridge)")
+    size = f"{counted(clients, 'client')} on {counted(channels, 'channel')}"
+    say(f"pool {timetable.pool}: {size}, from slot {start} (* is a bridge)")
     if clients:
         output = console()
         output.print(_grid(timetable, start, slots, output.width if output.is_terminal else None))

@@ -38,6 +38,10 @@ def say(text: str) -> None:
     print(printable(text), flush=True)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def table(headers: Iterable[str], rows: Iterable[Sequence[object]], left: int = 1) -> Table:
     """The first `left` columns are text, and the others figures."""
     result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)

@@ -8,7 +8,7 @@ import typer
 from stream_ws.analysis import verify as verifying
 from stream_ws.cli.declaring import option
 from stream_ws.cli.options import LimitOptions, Log, ReadingOptions, lead_length
-from stream_ws.cli.terminal import Refusals, meter, note, say
+from stream_ws.cli.terminal import Refusals, counted, meter, note, say
 from stream_ws.errors import StreamWsError
 from stream_ws.processing.settings import Clock
 from stream_ws.recordings.reading import read_decisions, read_log
@@ -36,7 +36,7 @@ def verify(
             events, read_decisions(decisions), limits.limits(), options.slot_length, clock, lead_slots
         )
     if refusals.count:
-        note(f"{refusals.count:,} rows are no events, and need no decision")
+        note(f"{counted(refusals.count, 'bad row')} left out: only accepted events need decisions")
     report(verdict)
 
 
