@@ -68,8 +68,10 @@ class WorkerProcess:
         return next(wanted, None)
 
     def ready(self):
-        wait_for(lambda: self.get("/readyz")[0] == 200, "a worker to be ready")
-        return self
+        with suppress(AssertionError):
+            wait_for(lambda: self.get("/readyz")[0] == 200, "a worker to be ready")
+            return self
+        raise AssertionError(f"a worker is not ready:\n{self.output()[-3000:]}")
 
     def kill(self):
         self.process.kill()

@@ -20,7 +20,8 @@ from stream_ws.kafka.disposal import PATIENCE_SECONDS, discard, in_background
 from stream_ws.kafka.membership import Claim
 
 _STEP_SECONDS = 2  # of any blocking call, between which the caller may give up
-TIMEOUT_SECONDS = 60
+_FAILURES_PER_PRODUCER = 5
+TIMEOUT_SECONDS = 30
 _LONGEST_TIMEOUT_SECONDS = 900  # brokers refuse more by default
 
 
@@ -97,6 +98,7 @@ class Transactions:
         self._identity: Claim | None = None
         self._began_at: float | None = None
         self._committing = False
+        self._failures = 0  # in a row
 
     def begin(self, claim: Claim) -> Producer:
         """Start a transaction, under the id of `claim` if the one in use has gone with its partition."""
@@ -126,7 +128,7 @@ class Transactions:
         assert self._producer
         self._committing = True
         persist(self._producer.commit_transaction, self._keep_going)
-        self._began_at = None
+        self._began_at, self._failures = None, 0
 
     def abort(self, cause: KafkaError | GaveUp | None = None) -> None:
         """Returns if nothing was committed. Raises `OutcomeUnknown`, or `StreamWsError` if the cause will last."""
@@ -143,8 +145,10 @@ class Transactions:
         if time.monotonic() - began_at > self._timeout:  # or a huge round would time out again and again
             self._timeout = min(self._timeout * 4, max(self._timeout, _LONGEST_TIMEOUT_SECONDS))
             self._drop_producer()
-        if not aborted:
+        self._failures += 1
+        if not aborted or self._failures % _FAILURES_PER_PRODUCER == 0:
             self._drop_producer()
+        if not aborted:
             raise OutcomeUnknown
 
     def settle(self) -> None:
