@@ -2,16 +2,17 @@
 
 import os
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 from random import Random
 
+import psutil
+
 from benchmarks.tables import header, row
 from stream_ws.local.broker import LocalBroker
 from stream_ws.processing.events import Event, encode
-from tests.support.commands import COMMAND, wait_for
+from tests.support.commands import COMMAND
 from tests.support.deployment import Deployment
 
 MILLION, ACTIVE = 1_000_000, 1000
@@ -30,20 +31,31 @@ def churn(events):
             yield Event("departure", "p", f"client-{n - ACTIVE}", slot=n)
 
 
-def peak_megabytes(process):
-    """Of a process that is ending."""
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+def peak_megabytes(process, is_done):
+    """Sampled, because the system's own high-water mark starts at the parent's size."""
+    watched, peak = psutil.Process(process.pid), 0
+    while not is_done():
+        for _ in range(10):
+            peak = max(peak, watched.memory_info().rss)
+            time.sleep(0.03)
+    return peak / 1e6
 
 
 def serve(deployment, rounds, *flags):
     """Seconds from a worker's start until it has this many rounds, and its peak memory."""
     began, worker = time.monotonic(), deployment.worker(*flags)
-    wait_for(lambda: time.sleep(0.3) or worker.metric("all_rounds") == rounds, "the rounds", 900)
+    peak = peak_megabytes(worker.process, lambda: worker.metric("all_rounds") == rounds)
     seconds = time.monotonic() - began
-    worker.process.terminate()
-    return seconds, peak_megabytes(worker.process)
+    worker.stop()
+    return seconds, peak
+
+
+def replay(log):
+    command = [*COMMAND, "replay", log, "--out", os.devnull]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        peak = peak_megabytes(process, lambda: process.poll() is not None)
+    assert process.returncode == 0
+    return peak
 
 
 def main():
@@ -60,8 +72,7 @@ def main():
         for events in (MILLION // 4, MILLION):
             with (directory / "log").open("wb") as log:
                 log.writelines(encode(event) + b"\n" for event in churn(events))
-            replaying = subprocess.Popen([*COMMAND, "replay", log.name, "--out", os.devnull], stdout=subprocess.DEVNULL)
-            replayed = peak_megabytes(replaying)
+            replayed = replay(log.name)
             with Deployment(broker.servers, f"churn{events}", directory) as deployment:
                 deployment.send(churn(events))
                 row(f"{events:,}", f"{replayed:.0f}", f"{serve(deployment, events - ACTIVE)[1]:.0f}")
