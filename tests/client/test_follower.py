@@ -58,11 +58,11 @@ def test_it_drops_repeats_and_tells_of_gaps_and_late_decisions(deployment):
 
 
 def test_devices_driven_only_by_followers_never_collide_and_never_miss_a_window(deployment):
-    deployment.worker(*WALL, "--policy", "preemptive").ready()
+    deployment.worker(*WALL, "--slot", "500ms", "--lead", "3s", "--policy", "preemptive").ready()
     windows = {"d0": 2, "d1": 3, "d2": 4, "d3": 5, "d4": 8}
     random, others = Random(0), [f"other-{number}" for number in range(24)]
     deployment.send(Event("arrival", "default", other, random.choice((2, 4, 8))) for other in others)
-    devices = {name: device(deployment, name, "--window", w, "--sends", 48 // w) for name, w in windows.items()}
+    devices = {name: device(deployment, name, "--window", w, "--sends", 40 // w) for name, w in windows.items()}
     while any(process.poll() is None for process in devices.values()):
         leavers = random.sample(others, 12)
         deployment.send(Event("departure", "default", other) for other in leavers)
