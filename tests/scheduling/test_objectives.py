@@ -1,6 +1,7 @@
 """How good the policies are. `make bench` has the full table; these hold its shape on other seeds."""
 
 from itertools import pairwise
+from random import Random
 from statistics import mean
 
 import pytest
@@ -78,3 +79,10 @@ def test_adaptive_keeps_its_bound_without_thrashing_on_histories_built_to_hurt_i
     assert outcome.verdict.passed, outcome.verdict.first
     assert outcome.figures.reallocations <= 0.5 * outcome.figures.rounds
     assert outcome.figures.retimes <= 0.3 * outcome.figures.rounds
+
+
+def test_adaptive_stays_tight_in_a_very_large_pool():
+    pool, random = Pool("adaptive"), Random(0)
+    for client in range(120_000):
+        pool.arrive(str(client), random.randrange(2, 64), 0)
+    assert pool.figures().ratio < 1.05

@@ -63,7 +63,7 @@ class Adaptive(Policy):
         limit = fit[1] + tuning.OPEN_PRICE * (1 + self._idle()) / root_load * tuning.OPEN_TREND**self._trend
         if self._over_bound(len(self.forest.channels) + 1):
             limit = math.inf
-        mismatch = tuning.MISMATCH_PRICE * self.settings.reallocation_cost * root_load
+        mismatch = tuning.MISMATCH_PRICE * self.settings.reallocation_cost * min(root_load, tuning.MISMATCH_LOAD**0.5)
         prices = arrival_prices(self.load, fit.target, mismatch * tuning.MISMATCH_TREND**self._trend)
         self._place(client, self._search.find(fit, prices, limit) or self.forest.open(), fit)
 

@@ -15,6 +15,7 @@ TREND_MEMORY = 3.0
 SPLIT_PRICE = 0.04  # for each halving of a free leaf: whole leaves are what large clients need
 # Like sizes go together, because a channel of a few large clients is cheap to empty. That matters while a pool grows.
 MISMATCH_PRICE = 0.14  # times cost * sqrt(H), for joining clients whose windows are unlike one's own
+MISMATCH_LOAD = 256  # the H from which that price stops growing, lest it outweigh any waste
 MISMATCH_TREND = 0.05
 SMALL_WINDOW = 4.0  # in typical windows of the pool; from there on all clients count as equally small
 # A channel with few clients may drain by itself, so it should not be refilled, least of all by an evacuee.
