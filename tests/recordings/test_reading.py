@@ -1,5 +1,6 @@
 import gzip
 import json
+from itertools import count
 
 import pytest
 
@@ -175,7 +176,7 @@ def test_missing_columns_show_the_headers_and_what_to_try(read):
         (b"PK\x03\x04", "Excel"),
         ("client,client,arrival,departure,window\n", "two columns"),
     ],
-    ids=lambda value: repr(value)[:20],
+    ids=count(),  # not the contents: gzip stamps the time into them
 )
 def test_a_file_of_no_use_is_refused(read, content, reason):
     with pytest.raises(StreamWsError, match=reason):
