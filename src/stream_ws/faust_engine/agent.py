@@ -97,9 +97,7 @@ class Scheduler:
         self._layout = layout = prepare(connection, plan, topics.faust_table, topics.schedule)
         self._ground = Ground.of(settings, layout.partitions, layout.allocation_partitions)
         self._failures: list[KafkaError] = []
-        self._producer = connection.producer(
-            {"on_delivery": self._note_failure, "batch.size": layout.largest_batch * 9 // 10}
-        )
+        self._producer = connection.producer({"on_delivery": self._note_failure, "batch.size": layout.batch_bytes})
         self._room = min(layout.room, app.conf.producer_max_request_size - 1024)
         self._partitions: dict[int, _Partition] = {}
         self._app = app

@@ -37,6 +37,11 @@ class Layout(NamedTuple):
     oldest_event: int  # the age in milliseconds past which the events topic refuses a timestamp
 
     @property
+    def batch_bytes(self) -> int:
+        """For a producer's `batch.size`, safely under the limit."""
+        return self.largest_batch * 9 // 10
+
+    @property
     def room(self) -> int:
         return max(self.largest_batch - _OVERHEAD, 0)
 

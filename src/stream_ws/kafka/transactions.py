@@ -88,10 +88,10 @@ def wait_for_room(producer: Producer, produce: Callable[[], None]) -> None:
 class Transactions:
     """One transaction at a time. Each step raises `KafkaException` or `GaveUp`; call `abort` then."""
 
-    def __init__(self, connection: Connection, largest_batch: int, keep_going: Callable[[], bool]) -> None:
+    def __init__(self, connection: Connection, batch_bytes: int, keep_going: Callable[[], bool]) -> None:
         self._connection = connection
         self._keep_going = keep_going
-        self._batch_bytes = largest_batch * 9 // 10
+        self._batch_bytes = batch_bytes
         self._timeout = int(connection.config.get("transaction.timeout.ms", TIMEOUT_SECONDS * 1000)) / 1000
         self._granted = self._timeout  # the longest that the broker has accepted
         self._producer: Producer | None = None

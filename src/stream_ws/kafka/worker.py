@@ -65,7 +65,7 @@ class Worker:
         self._layout, self._ground = layout, Ground.of(settings, layout.partitions, layout.allocation_partitions)
         self._ground.check(stored or self._ground)
         self._pacer = Pacer(settings) if settings.clock is Clock.WALL else None
-        self._transactions = Transactions(connection, self._layout.largest_batch, self._keep_going)
+        self._transactions = Transactions(connection, layout.batch_bytes, self._keep_going)
         self._membership = Membership(connection)
         self._reader = Reader(connection, connection.topics.events)
         restorer = Restorer(connection, settings, self._ground)

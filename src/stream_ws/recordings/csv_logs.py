@@ -1,7 +1,6 @@
 """Event logs and stay tables in CSV. The header row, found below any title, also tells the delimiter."""
 
 import csv
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
@@ -9,13 +8,13 @@ from typing import NamedTuple, TextIO
 
 from stream_ws.recordings.cells import CellReader, Cells
 from stream_ws.recordings.columns import Columns, match_columns, missing_columns, plain
+from stream_ws.recordings.encoding import UNDECODED
 from stream_ws.recordings.entries import BadRow, Entry
 from stream_ws.recordings.options import LogOptions
 from stream_ws.recordings.source import Text
 
 _USUAL_MARKS = {",": ".", ";": ",", "\t": ".", "|": "."}  # delimiter -> the decimal mark that goes with it
 _TITLE_LINES = 100
-_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 class _Header(NamedTuple):
@@ -67,7 +66,7 @@ def _by_field(cells: list[str], line: int, last_line: int, header: _Header) -> C
     cells += [""] * (header.width - len(cells))
     fields = {field: cells[position] for field, position in header.columns.positions.items()}
     used = "".join(fields.values())
-    if _UNDECODED.search(used):
+    if UNDECODED.search(used):
         return BadRow(line, "the row is not in the file's encoding; see --encoding")
     if last_line > line and any(_swallows_rows(cell, header) for cell in cells):
         return BadRow(line, f"a quote is not closed, and takes in everything up to line {last_line}")

@@ -14,7 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([A-Za-z0-9_-]+)""")
-_UNDECODED = re.compile("[\udc80-\udcff]")
+UNDECODED = re.compile("[\udc80-\udcff]")
 _DECODED = re.compile("[\x80-\udc7f\udd00-\U0010ffff]")
 # Western text has an accent here and there. Long runs of high bytes, or these rare ones, mean another code page.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d\xfe\xff]")
@@ -40,7 +40,7 @@ def detect_encoding(head: bytes, chunks: Iterable[bytes], notify: Callable[[str]
     sample, some_utf8 = b"", False
     for chunk in chunks:
         if not some_utf8 and not (text := decoder.decode(chunk)).isascii():
-            some_utf8 = len(_DECODED.findall(text)) >= len(_UNDECODED.findall(text)) / 4 and not sample
+            some_utf8 = len(_DECODED.findall(text)) >= len(UNDECODED.findall(text)) / 4 and not sample
             if len(sample) < _SAMPLE:
                 sample += b"\n".join(line for line in chunk.splitlines() if not line.isascii())
     if marked := marked_encoding(head):
