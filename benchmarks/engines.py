@@ -11,11 +11,11 @@ from statistics import median, quantiles
 import msgspec
 
 from benchmarks.tables import header, row
+from stream_ws.engines.transactional.worker import BATCH_SIZES
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.reading import Reader, spans
 from stream_ws.kafka.sending import send
 from stream_ws.kafka.topics import DEFAULT_PARTITIONS, TopicPlan, ensure
-from stream_ws.kafka.worker import BATCH_SIZES
 from stream_ws.local.broker import LocalBroker
 from stream_ws.processing.events import Event, encode
 from stream_ws.processing.settings import Clock

@@ -34,8 +34,10 @@ def docker_answers():
 
 @pytest.fixture(scope="session")
 def servers():
-    """A broker that tests share, each under a prefix of its own."""
-    if docker_answers():
+    """A broker that tests share, each under a prefix of its own. TEST_KAFKA may name one that is running already."""
+    if "TEST_KAFKA" in os.environ:
+        yield os.environ["TEST_KAFKA"]
+    elif docker_answers():
         from testcontainers.community.kafka import KafkaContainer
 
         container = KafkaContainer().with_kraft().with_env("KAFKA_AUTO_CREATE_TOPICS_ENABLE", "false")

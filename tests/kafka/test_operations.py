@@ -15,8 +15,8 @@ from confluent_kafka.admin import (
 from cryptography.hazmat.primitives import serialization as pem
 
 from stream_ws import Follower, Pool, StreamWsError
+from stream_ws.engines.transactional.pacing import Pacer
 from stream_ws.kafka.connection import Connection
-from stream_ws.kafka.pacing import Pacer
 from stream_ws.kafka.properties import read_properties
 from stream_ws.local.broker import LocalBroker, free_port
 from stream_ws.processing.events import Event

@@ -6,7 +6,8 @@ from typing import Annotated
 
 from stream_ws.analysis import compare as comparing
 from stream_ws.cli.declaring import option
-from stream_ws.cli.options import Dials, LimitOptions, Log, ReadingOptions
+from stream_ws.cli.options import Dials, LimitOptions, Log
+from stream_ws.cli.reading_options import ReadingOptions
 from stream_ws.cli.terminal import Refusals, console, meter, table
 from stream_ws.errors import StreamWsError
 from stream_ws.processing.settings import Settings

@@ -14,7 +14,8 @@ from rich.live import Live
 from stream_ws.cli.broker import show_download
 from stream_ws.cli.declaring import option
 from stream_ws.cli.demo_view import DemoView
-from stream_ws.cli.options import Dials, ReadingOptions
+from stream_ws.cli.options import Dials
+from stream_ws.cli.reading_options import ReadingOptions
 from stream_ws.cli.run import METRICS_PORT, MetricsOptions
 from stream_ws.cli.terminal import Refusals, console, meter, note, on_stop_signal, say
 from stream_ws.cli.verify import report

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from stream_ws.cli.declaring import option
-from stream_ws.cli.options import DEFAULT_SLOT, KafkaOptions, slot_length
+from stream_ws.cli.kafka_options import KafkaOptions
+from stream_ws.cli.options import DEFAULT_SLOT, slot_length
 from stream_ws.cli.terminal import note, until_stop_signal
 from stream_ws.client.follower import Follower, News
 from stream_ws.client.notices import Gap, Late, Refused

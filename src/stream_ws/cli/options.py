@@ -8,23 +8,16 @@ from typing import Annotated
 import typer
 
 from stream_ws.cli.declaring import option
-from stream_ws.cli.terminal import note
 from stream_ws.errors import StreamWsError
-from stream_ws.kafka.connection import DEFAULT_PREFIX, DEFAULT_SERVERS, Connection
-from stream_ws.kafka.properties import read_properties
-from stream_ws.kafka.topics import DEFAULT_PARTITIONS, TopicPlan
 from stream_ws.processing.settings import Clock, Limits, Settings
 from stream_ws.processing.times import DAY, format_duration, parse_duration
-from stream_ws.recordings.columns import parse_columns
-from stream_ws.recordings.options import DateOrder, DecimalMark, LogOptions
 from stream_ws.scheduling.limits import Refusal
 from stream_ws.scheduling.policies import DEFAULT_POLICY, POLICIES, PolicySettings
 from stream_ws.scheduling.policies.lazy import DEFAULT_LAZY_LIMIT
 
 policy_option = partial(option, rich_help_panel="Policy")
 limit_option = partial(option, rich_help_panel="Limits")
-log_option = partial(option, rich_help_panel="Reading the log")
-kafka_option = partial(option, rich_help_panel="Kafka")
+
 
 DEFAULT_SLOT = "1s"
 SLOT_HELP = "The length of a slot, such as 100ms or 10s."
@@ -98,48 +91,3 @@ class LimitOptions:
 
     def limits(self) -> Limits:
         return Limits(self.max_clients, self.max_pools, duration("--max-jump", self.max_jump))
-
-
-@dataclass
-class ReadingOptions:
-    slot: Slot = DEFAULT_SLOT
-    columns: Annotated[
-        str | None, log_option("--columns", "The headers of a table's columns.", metavar="FIELD=HEADER,...")
-    ] = None
-    encoding: Annotated[str | None, log_option("--encoding", "If it is not UTF-8, UTF-16 or Windows-1252.")] = None
-    date_order: Annotated[DateOrder | None, log_option("--date-order", "How to read 03/04/2026.")] = None
-    decimal: Annotated[DecimalMark | None, log_option("--decimal", "How to read 1,234 and 1.234.")] = None
-
-    def log_options(self) -> LogOptions:
-        columns = parse_columns(self.columns or "")
-        return LogOptions(slot_length(self.slot), columns, self.encoding, self.date_order, self.decimal, note)
-
-
-@dataclass
-class KafkaOptions:
-    bootstrap_servers: Annotated[str, kafka_option("--bootstrap-servers", "HOST:PORT,...")] = DEFAULT_SERVERS
-    prefix: Annotated[str, kafka_option("--prefix", "Of the topics' names.")] = DEFAULT_PREFIX
-    kafka_property: Annotated[
-        list[str] | None,
-        kafka_option("--kafka-property", "A librdkafka property. Repeatable.", "-X", metavar="KEY=VALUE"),
-    ] = None
-    kafka_config: Annotated[
-        Path | None, kafka_option("--kafka-config", "Such properties, one a line. Use it for secrets.", metavar="FILE")
-    ] = None
-
-    def connection(self) -> Connection:
-        properties = read_properties(self.kafka_config, self.kafka_property or ())
-        return Connection(self.bootstrap_servers, self.prefix, properties)
-
-
-@dataclass
-class TopicOptions:
-    partitions: Annotated[
-        int, kafka_option("--partitions", "Of topics that have to be created.", min=1, max=10_000)
-    ] = DEFAULT_PARTITIONS
-    replication_factor: Annotated[
-        int | None, kafka_option("--replication-factor", "Likewise; by default the broker's.", min=1, max=1000)
-    ] = None
-
-    def plan(self) -> TopicPlan:
-        return TopicPlan(self.partitions, self.replication_factor)

@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 from stream_ws.cli.declaring import option
-from stream_ws.cli.options import DEFAULT_SLOT, KafkaOptions, Out, slot_length
+from stream_ws.cli.kafka_options import KafkaOptions
+from stream_ws.cli.options import DEFAULT_SLOT, Out, slot_length
 from stream_ws.cli.terminal import counted, meter, note, until_stop_signal
-from stream_ws.client.catching_up import deployment_ground
+from stream_ws.client.catching_up import deployment_settings
 from stream_ws.kafka.recording import Malformed, recorded_decisions, recorded_events
 from stream_ws.processing.events import encode
 from stream_ws.recordings.source import STANDARD_STREAM
@@ -31,7 +32,7 @@ def record(
     if decisions:
         items = recorded_decisions(connection, keep_going)
     else:
-        ground = None if slot else deployment_ground(connection)
+        ground = None if slot else deployment_settings(connection)
         length = ground.slot_nanoseconds if ground else slot_length(slot or DEFAULT_SLOT)
         items = recorded_events(connection, length, keep_going)
     with open_output(out) as file, meter("recording", "records", quiet=out == STANDARD_STREAM) as progress:

@@ -8,7 +8,8 @@ import msgspec
 
 from stream_ws.analysis import replay as replaying
 from stream_ws.cli.declaring import option
-from stream_ws.cli.options import LimitOptions, Log, PolicyOptions, ReadingOptions
+from stream_ws.cli.options import LimitOptions, Log, PolicyOptions
+from stream_ws.cli.reading_options import ReadingOptions
 from stream_ws.cli.terminal import Refusals, console, meter, table
 from stream_ws.errors import StreamWsError
 from stream_ws.processing.pools import Pools

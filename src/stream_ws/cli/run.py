@@ -10,9 +10,10 @@ from typing import Annotated, Protocol
 import structlog
 
 from stream_ws.cli.declaring import option
-from stream_ws.cli.options import DEFAULT_SLOT, KafkaOptions, LimitOptions, PolicyOptions, Slot, TopicOptions, duration
+from stream_ws.cli.kafka_options import KafkaOptions, TopicOptions
+from stream_ws.cli.options import DEFAULT_SLOT, LimitOptions, PolicyOptions, Slot, duration
 from stream_ws.cli.terminal import on_stop_signal
-from stream_ws.kafka.worker import Worker
+from stream_ws.engines.transactional.worker import Worker
 from stream_ws.monitoring.logs import configure_logging
 from stream_ws.monitoring.metrics import MAX_POOLS
 from stream_ws.monitoring.server import serving
@@ -72,7 +73,7 @@ def run(
     on_stop_signal(sys.exit)  # until there is a worker, there is nothing to finish
     worker: _Worker
     if engine is Engine.FAUST:
-        from stream_ws.faust_engine.worker import FaustWorker
+        from stream_ws.engines.faust.worker import FaustWorker
 
         worker = FaustWorker(connection, settings, status, topics.plan())
     else:

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from typing import Annotated
 
 from stream_ws.cli.declaring import option
-from stream_ws.cli.options import KafkaOptions, LimitOptions, Log, ReadingOptions, TopicOptions
+from stream_ws.cli.kafka_options import KafkaOptions, TopicOptions
+from stream_ws.cli.options import LimitOptions, Log
+from stream_ws.cli.reading_options import ReadingOptions
 from stream_ws.cli.terminal import Refusals, counted, meter, note
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka import sending

@@ -8,9 +8,9 @@ import typer
 from rich.table import Table
 
 from stream_ws.cli.declaring import option
-from stream_ws.cli.options import KafkaOptions
+from stream_ws.cli.kafka_options import KafkaOptions
 from stream_ws.cli.terminal import console, counted, say, table
-from stream_ws.client.catching_up import current_timetables, deployment_ground
+from stream_ws.client.catching_up import current_timetables, deployment_settings
 from stream_ws.client.timetable import Timetable
 from stream_ws.errors import StreamWsError, printable
 from stream_ws.processing.settings import Clock
@@ -34,7 +34,7 @@ def show(
         rows = [(timetable.pool, *_size(timetable)) for timetable in timetables]
         console().print(table(("pool", "clients", "channels"), rows) if rows else "There are no pools yet.")
         return
-    timetable, ground = timetables[0], deployment_ground(connection)
+    timetable, ground = timetables[0], deployment_settings(connection)
     on_wall_clock = ground and ground.clock is Clock.WALL
     start = time.time_ns() // ground.slot_nanoseconds if ground and on_wall_clock else timetable.from_slot
     clients, channels = _size(timetable)

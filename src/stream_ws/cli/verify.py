@@ -7,10 +7,11 @@ import typer
 
 from stream_ws.analysis import verify as verifying
 from stream_ws.cli.declaring import option
-from stream_ws.cli.options import LimitOptions, Log, ReadingOptions, lead_length
+from stream_ws.cli.options import LimitOptions, Log, lead_length
+from stream_ws.cli.reading_options import ReadingOptions
 from stream_ws.cli.terminal import Refusals, counted, meter, note, say
 from stream_ws.errors import StreamWsError
-from stream_ws.processing.settings import Clock
+from stream_ws.processing.settings import Clock, Settings
 from stream_ws.recordings.reading import read_decisions, read_log
 from stream_ws.recordings.source import STANDARD_STREAM
 
@@ -29,7 +30,7 @@ def verify(
     if log == decisions == STANDARD_STREAM:
         raise StreamWsError("LOG and DECISIONS cannot both be standard input")
     options, refusals = reading.log_options(), Refusals(log)
-    lead_slots = -(-lead_length(lead) // options.slot_length)
+    lead_slots = Settings(slot_length=options.slot_length, lead=lead_length(lead)).lead_slots
     with meter("verifying") as progress:
         events = progress.track(refusals.sift(read_log(log, options)))
         verdict = verifying.verify(

@@ -10,9 +10,9 @@ from stream_ws.client.timetable import SequenceGap, Timetable
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.recording import recorded_decisions
-from stream_ws.kafka.table_reading import read_table, stored_ground
+from stream_ws.kafka.table_reading import read_table, stored_settings
 from stream_ws.kafka.topics import has_records, partition_counts, require
-from stream_ws.processing.ground import Ground
+from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.routing import home_partition
 from stream_ws.processing.table import Snapshot
 
@@ -24,10 +24,10 @@ def table_partitions(connection: Connection) -> int:
     return partition_counts(connection).get(connection.topics.schedule, 0)
 
 
-def deployment_ground(connection: Connection) -> Ground | None:
+def deployment_settings(connection: Connection) -> FixedSettings | None:
     """None with the Faust engine, and before the first event."""
     partitions = table_partitions(connection)
-    return stored_ground(connection, partitions) if partitions else None
+    return stored_settings(connection, partitions) if partitions else None
 
 
 def load(timetable: Timetable, snapshot: Snapshot) -> None:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 from typing import Self
 
-from stream_ws.client.catching_up import deployment_ground, load, table_partitions
+from stream_ws.client.catching_up import deployment_settings, load, table_partitions
 from stream_ws.client.notices import Gap, Late, Refused, refusal_in
 from stream_ws.client.timetable import SequenceGap, Timetable
 from stream_ws.kafka.connection import DEFAULT_PREFIX, DEFAULT_SERVERS, Connection
@@ -12,7 +12,7 @@ from stream_ws.kafka.reading import OffsetGone, Reader, spans
 from stream_ws.kafka.recording import decode_decision
 from stream_ws.kafka.table_reading import read_table
 from stream_ws.kafka.topics import require
-from stream_ws.processing.ground import Ground
+from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.routing import home_partition
 from stream_ws.processing.settings import Clock
 from stream_ws.processing.table import Snapshot
@@ -47,7 +47,7 @@ class Follower(Timetable):
         self._connection = connection = Connection(bootstrap_servers, prefix, config)
         self._assumed_slot_length = parse_duration(slot)
         partitions = require(connection, connection.topics.allocations)
-        self._ground: Ground | None = deployment_ground(connection)
+        self._ground: FixedSettings | None = deployment_settings(connection)
         in_use = self._ground.allocation_partitions if self._ground else partitions
         self._partition = home_partition(pool, in_use)
         self._table_partitions = table_partitions(connection)
@@ -111,7 +111,7 @@ class Follower(Timetable):
                 self._add(decision)
             news.append(decision)
             if self._table_partitions and not self._ground:
-                self._ground = deployment_ground(self._connection)
+                self._ground = deployment_settings(self._connection)
             if self.clock is Clock.WALL and (wait := self.seconds_until(decision.from_slot)) < 0:
                 news.append(Late(decision, -wait))
         return news

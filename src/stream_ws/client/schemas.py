@@ -6,8 +6,8 @@ from pathlib import Path
 
 import msgspec
 
+from stream_ws.processing.checkpoint import Checkpoint
 from stream_ws.processing.events import WireEvent
-from stream_ws.processing.table import Checkpoint
 from stream_ws.scheduling.decisions import Decision
 from stream_ws.scheduling.rows import Header, Row
 

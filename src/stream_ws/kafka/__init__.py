@@ -1,1 +1,1 @@
-"""The default engine, and everything else that talks to Kafka through confluent-kafka."""
+"""What every user of Kafka in this package shares: the connection, the topics, and reading and producing."""

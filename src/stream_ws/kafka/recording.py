@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
-import msgspec
 from confluent_kafka import Message
 
 from stream_ws.errors import StreamWsError
@@ -11,13 +10,11 @@ from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.reading import Reader, spans
 from stream_ws.kafka.topics import require
 from stream_ws.processing.events import Event, decode_event
-from stream_ws.processing.records import forwarded_from
+from stream_ws.processing.records import entry_timestamp, forwarded_from, slot_of_timestamp
 from stream_ws.processing.routing import home_partition
-from stream_ws.processing.times import MILLISECOND
-from stream_ws.scheduling.decisions import Decision
+from stream_ws.scheduling.decisions import DECISION_DECODER, Decision
 from stream_ws.scheduling.limits import Refusal
 
-_DECISION: msgspec.json.Decoder[Decision] = msgspec.json.Decoder(Decision)
 _STALL_POLLS = 1200  # of 0.1 s: longer than a transaction stays open
 
 KeepGoing = Callable[[], bool]
@@ -31,7 +28,7 @@ class Malformed(NamedTuple):
 
 def decode_decision(message: Message) -> Decision:
     try:
-        return _DECISION.decode(message.value() or b"")
+        return DECISION_DECODER.decode(message.value() or b"")
     except (ValueError, RecursionError) as error:
         place = f"{message.topic()} partition {message.partition()} offset {message.offset()}"
         raise StreamWsError(f"the record at {place} is not a decision: {error}") from None
@@ -99,11 +96,10 @@ def _decoded(messages: Iterator[Message], slot_length: int) -> Iterator[tuple[Me
     for message in messages:
         try:
             event = decode_event(message.value(), slot_length, message.key())
+            if event.slot is None:
+                timestamp = entry_timestamp(message, forwarded_from(message))
+                event.slot = slot_of_timestamp(timestamp, slot_length)
         except Refusal as refusal:
             yield message, Malformed(message.partition() or 0, message.offset() or 0, str(refusal))
             continue
-        source = forwarded_from(message)
-        timestamp = source.timestamp if source else message.timestamp()[1]
-        if event.slot is None and timestamp >= 0:
-            event.slot = timestamp * MILLISECOND // slot_length
         yield message, event

@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
+from stream_ws.kafka.producing import wait_for_room
 from stream_ws.kafka.topics import TopicPlan, ensure
-from stream_ws.kafka.transactions import wait_for_room
 from stream_ws.processing.events import Event, encode
 from stream_ws.processing.settings import Limits
 from stream_ws.processing.times import SECOND

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.reading import Reader, Span, spans
-from stream_ws.processing.ground import Ground
-from stream_ws.processing.table import CHECKPOINT_KEY, Snapshot, decode_checkpoint
+from stream_ws.processing.checkpoint import CHECKPOINT_KEY, decode_checkpoint
+from stream_ws.processing.fixed_settings import FixedSettings
+from stream_ws.processing.table import Snapshot
 
 _TAIL = 16  # offsets first searched for a checkpoint; the last transaction's is right before its marker
 _QUIET_SECONDS = 0.5
@@ -38,7 +39,7 @@ def read_table(
                 whole = reader.positions[partition] >= spans(connection, topic, [partition])[partition].end
 
 
-def stored_ground(connection: Connection, partitions: int) -> Ground | None:
+def stored_settings(connection: Connection, partitions: int) -> FixedSettings | None:
     """The ground of any checkpoint. A partition that has none cannot tell by itself that the ground has changed."""
     topic = connection.topics.schedule
     with Reader(connection, topic) as reader:
@@ -48,7 +49,7 @@ def stored_ground(connection: Connection, partitions: int) -> Ground | None:
     return None
 
 
-def _ground_in_tail(reader: Reader, partition: int, span: Span) -> Ground | None:
+def _ground_in_tail(reader: Reader, partition: int, span: Span) -> FixedSettings | None:
     deadline = time.monotonic() + _PEEK_SECONDS
     start, tail = span.settled, _TAIL
     while start > span.start:

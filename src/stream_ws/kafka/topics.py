@@ -11,7 +11,7 @@ from confluent_kafka.cimpl import NewTopic
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.reading import spans
-from stream_ws.processing.ground import START_AFRESH
+from stream_ws.processing.fixed_settings import START_AFRESH
 
 DEFAULT_PARTITIONS = 6
 _LARGEST_BATCH = 1_000_000  # librdkafka's own limit

@@ -10,11 +10,11 @@ from itertools import count, takewhile
 from msgspec.structs import replace as with_fields
 
 from stream_ws.analysis.verify import Verdict, verify
+from stream_ws.engines.transactional.worker import Worker
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.recording import recorded_decisions
 from stream_ws.kafka.sending import paced, send, with_slots
-from stream_ws.kafka.worker import Worker
 from stream_ws.monitoring.status import Status
 from stream_ws.processing.events import Event
 from stream_ws.processing.settings import Clock, Settings

@@ -11,11 +11,20 @@ from typing import NamedTuple
 
 from stream_ws.processing.events import Event, decode_event
 from stream_ws.processing.pools import Pools
-from stream_ws.processing.records import Forward, Outgoing, Record, Source, dead_letter, forward, forwarded_from
+from stream_ws.processing.records import (
+    Forward,
+    Outgoing,
+    Record,
+    Source,
+    dead_letter,
+    entry_timestamp,
+    forward,
+    forwarded_from,
+    slot_of_timestamp,
+)
 from stream_ws.processing.routing import home_partition
-from stream_ws.processing.times import MILLISECOND
 from stream_ws.scheduling.decisions import Decision
-from stream_ws.scheduling.limits import Refusal, check_slot
+from stream_ws.scheduling.limits import Refusal
 
 
 class Outcome(StrEnum):
@@ -117,13 +126,12 @@ class Processor:
         for event, record in self.fresh(name, events):
             source = forwarded_from(record)
             entrances.add(source.partition if source else self._partition)
-            timestamp = source.timestamp if source else record.timestamp()[1]
+            timestamp = entry_timestamp(record, source)
             try:
                 if wall:
                     event.slot = wall.slot
-                elif event.slot is None and timestamp >= 0:
-                    event.slot = timestamp * MILLISECOND // pools.settings.slot_length
-                    check_slot(event.slot)
+                elif event.slot is None:
+                    event.slot = slot_of_timestamp(timestamp, pools.settings.slot_length)
                 decisions = pools.apply(event, wall.lead if wall else None)
             except Refusal as refusal:
                 yield record, refusal

@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple, Protocol
 
+from stream_ws.processing.times import MILLISECOND
+from stream_ws.scheduling.limits import check_slot
+
 SOURCE_HEADER = "stream-ws-source"
 _LONGEST_KEY = 1024  # no pool's name is longer, so cutting a key here never changes which pool it names
 
@@ -48,6 +51,20 @@ def forwarded_from(record: Record) -> Source | None:
     except (ValueError, TypeError, SystemError):  # confluent-kafka raises the last for a name that is not UTF-8
         pass
     return None
+
+
+def entry_timestamp(record: Record, source: Source | None) -> int:
+    """When the event first entered the topic, in Unix milliseconds. `source` is what `forwarded_from` gave."""
+    return source.timestamp if source else record.timestamp()[1]
+
+
+def slot_of_timestamp(timestamp: int, slot_length: int) -> int | None:
+    """The slot of an event that states no time of its own, or None if its record has no timestamp either."""
+    if timestamp < 0:
+        return None
+    slot = timestamp * MILLISECOND // slot_length
+    check_slot(slot)
+    return slot
 
 
 def forward(record: Record, source: Source, home: int) -> Forward:

@@ -6,46 +6,23 @@ checkpoint. A transaction writes the checkpoint last, so the records up to any c
 
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from typing import Protocol, TypeVar
+from collections.abc import Iterable, Iterator
 
 import msgspec
-from msgspec import Struct
 from msgspec.structs import force_setattr
 
-from stream_ws.errors import StreamWsError
+from stream_ws.processing.checkpoint import Checkpoint, decode_checkpoint
 from stream_ws.processing.events import encode
-from stream_ws.processing.ground import START_AFRESH, Ground
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.settings import Settings
+from stream_ws.processing.versions import damaged_table, decode_stored
 from stream_ws.scheduling.limits import brief
 from stream_ws.scheduling.pool import Pool
-from stream_ws.scheduling.rows import FORMAT_VERSION, Header, Row
-
-CHECKPOINT_KEY = b"[]"
-
-
-class Checkpoint(Struct, frozen=True):
-    version: int
-    offset: int  # of the next event. The group's own offsets expire, so this one is trusted.
-    ground: Ground
-
-
-class _Versioned(Protocol):
-    @property
-    def version(self) -> int: ...
-
-
-class _Version(Struct):
-    version: int
-
-
-Stored = TypeVar("Stored", bound=_Versioned)
+from stream_ws.scheduling.rows import Header, Row
 
 _KEY = msgspec.json.Decoder(tuple[str, ...])
 _ROW = msgspec.json.Decoder(Row).decode
 _HEADER = msgspec.json.Decoder(Header).decode
-_CHECKPOINT = msgspec.json.Decoder(Checkpoint).decode
 
 
 def pool_records(pool: Pool, clients: Iterable[str]) -> Iterator[tuple[bytes, bytes | None]]:
@@ -55,28 +32,6 @@ def pool_records(pool: Pool, clients: Iterable[str]) -> Iterator[tuple[bytes, by
         row = pool.row(client)
         yield encode((name, client)), encode(row) if row else None
     yield encode((name,)), encode(pool.header())
-
-
-def checkpoint_record(offset: int, ground: Ground) -> tuple[bytes, bytes]:
-    return CHECKPOINT_KEY, encode(Checkpoint(FORMAT_VERSION, offset, ground))
-
-
-def decode_checkpoint(value: bytes) -> Checkpoint:
-    return decode_stored(_CHECKPOINT, value)
-
-
-def decode_stored(decode: Callable[[bytes], Stored], value: bytes) -> Stored:
-    try:
-        stored = decode(value)
-    except (ValueError, RecursionError) as error:
-        try:
-            _check_version(msgspec.json.decode(value, type=_Version).version)
-        except (ValueError, RecursionError):
-            raise _damaged(f"a record that is not a row, {brief(value)}") from None
-        raise _damaged(f"a row that cannot be read ({error})") from None
-    if stored.version != FORMAT_VERSION:
-        _check_version(stored.version)
-    return stored
 
 
 class Snapshot:
@@ -93,7 +48,7 @@ class Snapshot:
         try:
             path = _KEY.decode(key or b"")
         except ValueError:
-            raise _damaged(f"a record that stream-ws did not write, with key {brief(key)}") from None
+            raise damaged_table(f"a record that stream-ws did not write, with key {brief(key)}") from None
         if not path:
             self.checkpoint = decode_checkpoint(value or b"")
         elif self._only not in (None, path[0]):
@@ -115,7 +70,7 @@ class Snapshot:
         for name, header in self.headers.items():
             pools[name] = restore_pool(name, header, _drain(self.rows.pop(name, {})), settings)
         if orphan := next((name for name, rows in self.rows.items() if rows), None):
-            raise _damaged(f"rows of pool {brief(orphan)} without its header")
+            raise damaged_table(f"rows of pool {brief(orphan)} without its header")
         return pools
 
 
@@ -123,20 +78,9 @@ def restore_pool(name: str, header: Header, rows: Iterable[Row], settings: Setti
     try:
         return Pool.restore(name, header, rows, settings.policy_of(name))
     except ValueError as error:
-        raise _damaged(f"a pool, {brief(name)}, in which {error}") from None
+        raise damaged_table(f"a pool, {brief(name)}, in which {error}") from None
 
 
 def _drain(rows: dict[str, Row]) -> Iterator[Row]:
     while rows:
         yield rows.popitem()[1]
-
-
-def _check_version(version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise StreamWsError(
-            f"the table has rows of format {version} and this release reads up to {FORMAT_VERSION}: upgrade stream-ws"
-        )
-
-
-def _damaged(what: str) -> StreamWsError:
-    return StreamWsError(f"the table holds {what}: {START_AFRESH}")

@@ -3,15 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-import msgspec
-
 from stream_ws.recordings.entries import BadRow, Entry
 from stream_ws.recordings.json_logs import array_items, json_entries, numbered_lines
 from stream_ws.recordings.options import LogOptions
 from stream_ws.recordings.source import Text, open_text
-from stream_ws.scheduling.decisions import Decision
-
-_DECISION: msgspec.json.Decoder[Decision] = msgspec.json.Decoder(Decision)
+from stream_ws.scheduling.decisions import DECISION_DECODER, Decision
 
 
 def read_log(path: Path, options: LogOptions) -> Iterator[Entry]:
@@ -33,7 +29,7 @@ def read_decisions(path: Path) -> Iterator[Decision | BadRow]:
     with open_text(path, LogOptions()) as text:
         for line, raw in _json_items(text) or numbered_lines(text.stream):
             try:
-                yield _DECISION.decode(raw)
+                yield DECISION_DECODER.decode(raw)
             except (ValueError, RecursionError) as error:
                 yield BadRow(line, f"not a decision: {str(error)[:200]}")
 

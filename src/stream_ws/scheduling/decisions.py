@@ -6,6 +6,7 @@ A decision replaces all earlier ones of its client from `from_slot` on, a pendin
 from typing import ClassVar
 
 from msgspec import Struct
+from msgspec.json import Decoder
 
 
 class Bridge(Struct, frozen=True, gc=False):
@@ -66,3 +67,5 @@ class Release(Struct, frozen=True, gc=False, tag_field="type", tag="release"):
 
 Placing = Allocation | Reallocation | Retime
 Decision = Allocation | Reallocation | Retime | Release
+
+DECISION_DECODER: Decoder[Decision] = Decoder(Decision)

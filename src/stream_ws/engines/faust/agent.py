@@ -17,17 +17,17 @@ from faust.transport.consumer import Consumer
 from faust.types import TP, EventT, ProcessingGuarantee, StreamT
 from msgspec.structs import replace
 
+from stream_ws.engines.data_loss import events_gone
+from stream_ws.engines.faust.entries import EntryProcessor, Progress, entry_key
+from stream_ws.engines.output import write_output
 from stream_ws.errors import StreamWsError
-from stream_ws.faust_engine.entries import EntryProcessor, Progress, entry_key
-from stream_ws.kafka.batch import write_output
 from stream_ws.kafka.connection import DEFAULT_PREFIX, Connection
 from stream_ws.kafka.reading import BATCH, OffsetGone, Reader, spans
-from stream_ws.kafka.restore import events_gone
 from stream_ws.kafka.topics import TopicPlan, prepare
 from stream_ws.monitoring.logs import log_output
 from stream_ws.monitoring.status import Status
 from stream_ws.processing.events import encode
-from stream_ws.processing.ground import Ground
+from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.processor import Output
 from stream_ws.processing.records import Record
 from stream_ws.processing.settings import Clock, Settings
@@ -95,7 +95,7 @@ class Scheduler:
         self.status = status
         self._connection, self._settings = connection, settings
         self._layout = layout = prepare(connection, plan, topics.faust_table, topics.schedule)
-        self._ground = Ground.of(settings, layout.partitions, layout.allocation_partitions)
+        self._ground = FixedSettings.of(settings, layout.partitions, layout.allocation_partitions)
         self._failures: list[KafkaError] = []
         self._producer = connection.producer({"on_delivery": self._note_failure, "batch.size": layout.batch_bytes})
         self._room = min(layout.room, app.conf.producer_max_request_size - 1024)

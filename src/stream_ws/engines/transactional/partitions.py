@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import structlog
 
-from stream_ws.kafka.membership import Claim
+from stream_ws.engines.transactional.membership import Claim
+from stream_ws.engines.transactional.restore import Restored, Restorer
 from stream_ws.kafka.reading import Reader
-from stream_ws.kafka.restore import Restored, Restorer
 from stream_ws.kafka.topics import Layout
 from stream_ws.monitoring.status import Status
 from stream_ws.processing.processor import Processor

@@ -9,17 +9,17 @@ from stream_ws.processing.times import format_duration
 START_AFRESH = "start a new deployment under another --prefix and send the active clients again"
 
 
-class Ground(Struct, frozen=True):
+class FixedSettings(Struct, frozen=True):
     partitions: int
     allocation_partitions: int  # in use: more may have been added, but followers would not find their pools there
     slot_nanoseconds: int
     clock: Clock
 
     @classmethod
-    def of(cls, settings: Settings, partitions: int, allocation_partitions: int) -> "Ground":
+    def of(cls, settings: Settings, partitions: int, allocation_partitions: int) -> "FixedSettings":
         return cls(partitions, allocation_partitions, settings.slot_length, settings.clock)
 
-    def check(self, stored: "Ground") -> None:
+    def check(self, stored: "FixedSettings") -> None:
         if stored.partitions != self.partitions:
             raise StreamWsError(
                 f"the table was written for {stored.partitions} partitions and the events topic now has "

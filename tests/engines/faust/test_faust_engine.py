@@ -5,9 +5,9 @@ import pytest
 from msgspec.structs import replace
 
 from stream_ws import Follower, StreamWsError, Timetable
-from stream_ws.faust_engine.entries import EntryProcessor, Progress
+from stream_ws.engines.faust.entries import EntryProcessor, Progress
 from stream_ws.processing.events import Event, encode
-from stream_ws.processing.ground import Ground
+from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.records import SOURCE_HEADER
 from stream_ws.processing.settings import Settings
 from tests.support.commands import stream_ws, wait_for
@@ -31,7 +31,7 @@ def assert_equals_replay(deployment, events):
 
 def processor(stored=(), settings=None, room=1_000_000):
     settings = settings or Settings()
-    return EntryProcessor(stored, settings, Ground.of(settings, 2, 2), 0, room)
+    return EntryProcessor(stored, settings, FixedSettings.of(settings, 2, 2), 0, room)
 
 
 def test_output_equals_replay_across_sigkills_once_repeats_are_dropped(deployment):
@@ -117,7 +117,7 @@ def test_a_pool_too_large_for_its_entry_is_refused_before_the_entry_is():
 
 def test_settings_cannot_change_while_decisions_may_have_to_be_repeated():
     old, new = Settings(VARIANTS["lazy"]), Settings(VARIANTS["adaptive"])
-    ground = Ground.of(old, 1, 1)
+    ground = FixedSettings.of(old, 1, 1)
     within_a_batch = replace(Progress.start(None, 0, ground, old), begun=10)
     assert Progress.start(encode(within_a_batch), 0, ground, old) == within_a_batch
     with pytest.raises(StreamWsError, match="stopped within a batch"):

@@ -14,12 +14,13 @@ from msgspec.structs import replace
 
 from stream_ws.errors import StreamWsError
 from stream_ws.processing.events import Event, encode
-from stream_ws.processing.ground import Ground
+from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.processor import Processor
 from stream_ws.processing.records import Record, forwarded_from
 from stream_ws.processing.settings import Settings
-from stream_ws.processing.table import decode_stored, restore_pool
+from stream_ws.processing.table import restore_pool
+from stream_ws.processing.versions import decode_stored
 from stream_ws.scheduling.decisions import Allocation, Bridge, Decision
 from stream_ws.scheduling.limits import Refusal
 from stream_ws.scheduling.pool import Pool
@@ -54,7 +55,7 @@ class _Seat(Struct, array_like=True, gc=False):
 
 class _Entry(Struct):
     version: int
-    ground: Ground
+    ground: FixedSettings
     pool: str
     seen: dict[int, int]  # partition -> the latest offset taken from it, directly or forwarded
     header: Header
@@ -65,13 +66,13 @@ class Progress(Struct, frozen=True):
     """A partition's checkpoint. Decisions on the events from `offset` to `begun` may be out, and must be repeated."""
 
     version: int
-    ground: Ground
+    ground: FixedSettings
     offset: int
     begun: int
     settings: str  # a digest of those under which they were made
 
     @classmethod
-    def start(cls, stored: bytes | None, first: int, ground: Ground, settings: Settings) -> "Progress":
+    def start(cls, stored: bytes | None, first: int, ground: FixedSettings, settings: Settings) -> "Progress":
         digest = sha256(msgspec.json.encode(settings, order="deterministic")).hexdigest()
         if stored is None:
             return cls(FORMAT_VERSION, ground, first, first, digest)
@@ -125,7 +126,9 @@ def _size(client: str) -> int:
 
 
 class EntryProcessor(Processor):
-    def __init__(self, stored: Iterable[bytes], settings: Settings, ground: Ground, partition: int, room: int) -> None:
+    def __init__(
+        self, stored: Iterable[bytes], settings: Settings, ground: FixedSettings, partition: int, room: int
+    ) -> None:
         pools = _BoundedPools(settings, room)
         super().__init__(pools, partition, ground.partitions, room)
         self._ground = ground

@@ -3,6 +3,6 @@
 from stream_ws.errors import needs_extra
 
 with needs_extra("faust"):
-    from stream_ws.faust_engine.agent import mount
+    from stream_ws.engines.faust.agent import mount
 
 __all__ = ["mount"]

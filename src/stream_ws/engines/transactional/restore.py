@@ -8,14 +8,15 @@ from typing import NamedTuple
 import structlog
 from confluent_kafka import KafkaException
 
+from stream_ws.engines.data_loss import events_gone
+from stream_ws.engines.transactional.membership import Claim
+from stream_ws.engines.transactional.transactions import GaveUp, take_over
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection, is_permanent
 from stream_ws.kafka.disposal import discard, in_background
-from stream_ws.kafka.membership import Claim
 from stream_ws.kafka.reading import spans
 from stream_ws.kafka.table_reading import read_table
-from stream_ws.kafka.transactions import GaveUp, take_over
-from stream_ws.processing.ground import START_AFRESH, Ground
+from stream_ws.processing.fixed_settings import START_AFRESH, FixedSettings
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.table import Snapshot
@@ -32,15 +33,8 @@ class Restored(NamedTuple):
     seconds: float
 
 
-def events_gone(connection: Connection, partition: int) -> StreamWsError:
-    return StreamWsError(
-        f"events in {connection.topics.events} partition {partition} expired or were deleted before they were "
-        f"scheduled, so the table is out of date: {START_AFRESH}"
-    )
-
-
 class Restorer:
-    def __init__(self, connection: Connection, settings: Settings, ground: Ground) -> None:
+    def __init__(self, connection: Connection, settings: Settings, ground: FixedSettings) -> None:
         self._connection = connection
         self._settings = settings
         self._ground = ground

@@ -9,8 +9,8 @@ from typing import Any
 import faust
 from faust.auth import Credentials
 
+from stream_ws.engines.faust.agent import mount
 from stream_ws.errors import StreamWsError
-from stream_ws.faust_engine.agent import mount
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.topics import TopicPlan
 from stream_ws.monitoring.status import Status

@@ -7,17 +7,17 @@ rather than hiding the table until it times out.
 
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import wait
 from contextlib import suppress
 from functools import partial
 
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
+from stream_ws.engines.transactional.membership import Claim
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection, is_permanent
 from stream_ws.kafka.disposal import PATIENCE_SECONDS, discard, in_background
-from stream_ws.kafka.membership import Claim
 
 _STEP_SECONDS = 2  # of any blocking call, between which the caller may give up
 _FAILURES_PER_PRODUCER = 5
@@ -65,24 +65,6 @@ def take_over(connection: Connection, claim: Claim, keep_going: Callable[[], boo
         discard(producer)
         raise
     return producer
-
-
-def put(producer: Producer, topic: str, partition: int, records: Iterable[tuple[bytes, bytes | None]]) -> None:
-    produce = producer.produce
-    for key, value in records:
-        try:
-            produce(topic, value, key, partition)
-        except BufferError:
-            wait_for_room(producer, partial(produce, topic, value, key, partition))
-
-
-def wait_for_room(producer: Producer, produce: Callable[[], None]) -> None:
-    """A full queue always drains in the end, if only by its records timing out."""
-    while True:
-        try:
-            return produce()
-        except BufferError:
-            producer.poll(0.01)
 
 
 class Transactions:

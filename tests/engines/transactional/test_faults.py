@@ -20,7 +20,7 @@ def tripped(method, action, call=1):
 import itertools, os, signal, time
 from confluent_kafka import KafkaError, KafkaException
 from stream_ws.cli.app import main
-from stream_ws.kafka.transactions import Transactions
+from stream_ws.engines.transactional.transactions import Transactions
 real, calls = Transactions.{method}, itertools.count(1)
 def tripped(*arguments):
     if {call} in (next(calls), None):
@@ -103,7 +103,8 @@ def test_a_failed_commit_leaves_no_trace_in_memory(deployment):
 
 def test_a_producer_that_never_answers_is_replaced(deployment):
     deployment.send(events := history(1, 100))
-    wedge = "from stream_ws.kafka.transactions import persist; persist(lambda _: time.sleep(999), lambda: True)"
+    wedge = "from stream_ws.engines.transactional.transactions import persist; "
+    wedge += "persist(lambda _: time.sleep(999), lambda: True)"
     worker = deployment.worker(command=tripped("send_offsets", wedge))
     deployment.assert_equals_replay(events)
     assert worker.metric("aborted_batches_total") == 1

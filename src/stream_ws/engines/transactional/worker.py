@@ -10,19 +10,20 @@ from contextlib import suppress
 import structlog
 from confluent_kafka import KafkaException, Message, TopicPartition
 
-from stream_ws.kafka.batch import Share
+from stream_ws.engines.data_loss import events_gone
+from stream_ws.engines.transactional.batch import PartitionBatch
+from stream_ws.engines.transactional.membership import Membership
+from stream_ws.engines.transactional.pacing import Pacer
+from stream_ws.engines.transactional.partitions import Partitions
+from stream_ws.engines.transactional.restore import Restorer
+from stream_ws.engines.transactional.transactions import GaveUp, OutcomeUnknown, Transactions
 from stream_ws.kafka.connection import Connection
-from stream_ws.kafka.membership import Membership
-from stream_ws.kafka.pacing import Pacer
-from stream_ws.kafka.partitions import Partitions
 from stream_ws.kafka.reading import OffsetGone, Reader
-from stream_ws.kafka.restore import Restorer, events_gone
-from stream_ws.kafka.table_reading import stored_ground
+from stream_ws.kafka.table_reading import stored_settings
 from stream_ws.kafka.topics import TopicPlan, prepare
-from stream_ws.kafka.transactions import GaveUp, OutcomeUnknown, Transactions
 from stream_ws.monitoring.logs import log_output
 from stream_ws.monitoring.status import Status
-from stream_ws.processing.ground import Ground
+from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.settings import Clock, Settings
 from stream_ws.processing.times import format_duration
 
@@ -59,10 +60,10 @@ class Worker:
         self._batch_size = batch_size or BATCH_SIZES[settings.clock]
         self._stopped_at: float | None = None
         layout = prepare(connection, plan, connection.topics.schedule, connection.topics.faust_table)
-        stored = stored_ground(connection, layout.partitions)
+        stored = stored_settings(connection, layout.partitions)
         if stored and stored.allocation_partitions < layout.allocation_partitions:
             layout = layout._replace(allocation_partitions=stored.allocation_partitions)
-        self._layout, self._ground = layout, Ground.of(settings, layout.partitions, layout.allocation_partitions)
+        self._layout, self._ground = layout, FixedSettings.of(settings, layout.partitions, layout.allocation_partitions)
         self._ground.check(stored or self._ground)
         self._pacer = Pacer(settings) if settings.clock is Clock.WALL else None
         self._transactions = Transactions(connection, layout.batch_bytes, self._keep_going)
@@ -102,7 +103,7 @@ class Worker:
                 self._deliver(self._decide(taken))
         self._status.lagging(self._reader.lag())
 
-    def _decide(self, taken: dict[int, list[Message]]) -> list[Share]:
+    def _decide(self, taken: dict[int, list[Message]]) -> list[PartitionBatch]:
         wall = self._pacer.begin_batch() if self._pacer else None
         shares = []
         for partition, records in taken.items():
@@ -111,10 +112,12 @@ class Worker:
             if served.claim.held and (records or served.checkpointed):
                 served.checkpointed = True
                 output = served.processor.process(records, wall)
-                shares.append(Share(served.claim, served.processor.pools, output, self._reader.positions[partition]))
+                shares.append(
+                    PartitionBatch(served.claim, served.processor.pools, output, self._reader.positions[partition])
+                )
         return shares
 
-    def _deliver(self, shares: list[Share]) -> None:
+    def _deliver(self, shares: list[PartitionBatch]) -> None:
         try:
             while (shares := [share for share in shares if share.claim.held]) and self._keep_going():
                 if self._try_to_commit(shares):
@@ -134,7 +137,7 @@ class Worker:
                 self._transactions.settle()
             self._start_over(shares)
 
-    def _try_to_commit(self, shares: list[Share]) -> bool:
+    def _try_to_commit(self, shares: list[PartitionBatch]) -> bool:
         transactions, topics = self._transactions, self._connection.topics
         try:
             self._check_in_time(shares)
@@ -164,14 +167,14 @@ class Worker:
             return True
         return False
 
-    def _check_in_time(self, shares: list[Share]) -> None:
+    def _check_in_time(self, shares: list[PartitionBatch]) -> None:
         if any(map(self._late_decisions, shares)):
             raise _Late
 
-    def _late_decisions(self, share: Share) -> int:
+    def _late_decisions(self, share: PartitionBatch) -> int:
         return share.decisions_before(self._pacer.next_slot()) if self._pacer else 0
 
-    def _publish(self, shares: list[Share]) -> None:
+    def _publish(self, shares: list[PartitionBatch]) -> None:
         late = [self._late_decisions(share) for share in shares]
         if self._pacer:
             self._pacer.got_through(share.claim.partition for share in shares)
@@ -179,7 +182,7 @@ class Worker:
             self._status.committed(share.claim.partition, share.output, share.pools, count)
             log_output(share.claim.partition, share.output)
 
-    def _start_over(self, shares: list[Share]) -> None:
+    def _start_over(self, shares: list[PartitionBatch]) -> None:
         self._status.aborted()
         for share in shares:
             self._partitions.reload(share.claim)
