@@ -7,7 +7,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from stream_ws.local.broker import LocalBroker
+from tests.support.brokers import any_broker
 from tests.support.deployment import Deployment
+from tests.support.release import NoHistory, first_release
+from tests.support.tools import TOOLS, command_for
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("quick")
@@ -23,13 +26,22 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.kafka)
 
 
-def docker_answers():
-    import docker
+def pytest_runtest_setup(item):
+    """Skip a test whose tool does not work here. `.ci/run` installs every tool, so there the test fails instead."""
+    for marker in item.iter_markers("needs"):
+        (tool,) = marker.args
+        if not command_for(tool):
+            give_up = pytest.fail if os.environ.get("TEST_TOOLS_REQUIRED") else pytest.skip
+            give_up(f"needs {TOOLS[tool].purpose}; .ci/run installs one")
 
+
+@pytest.fixture(scope="session")
+def release():
+    """The first release. Its `command` and `python` start command lines that run it in place of the present code."""
     try:
-        return docker.from_env(timeout=3).ping()
-    except (docker.errors.DockerException, OSError):
-        return False
+        return first_release()
+    except NoHistory as reason:
+        pytest.skip(str(reason))
 
 
 @pytest.fixture(scope="session")
@@ -37,17 +49,9 @@ def servers():
     """A broker that tests share, each under a prefix of its own. TEST_KAFKA may name one that is running already."""
     if "TEST_KAFKA" in os.environ:
         yield os.environ["TEST_KAFKA"]
-    elif docker_answers():
-        from testcontainers.community.kafka import KafkaContainer
-
-        container = KafkaContainer().with_kraft().with_env("KAFKA_AUTO_CREATE_TOPICS_ENABLE", "false")
-        for setting in ("REPLICATION_FACTOR", "MIN_ISR"):
-            container.with_env(f"KAFKA_TRANSACTION_STATE_LOG_{setting}", "1")
-        with container:
-            yield container.get_bootstrap_server()
     else:
-        with LocalBroker() as broker:
-            yield broker.servers
+        with any_broker() as servers:
+            yield servers
 
 
 @pytest.fixture

@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shlex
-import shutil
 import subprocess
 from importlib.metadata import version
 
@@ -19,6 +18,7 @@ from stream_ws.kafka.properties import read_properties
 from stream_ws.scheduling.policies import POLICIES
 from tests.support.commands import COMMAND, ROOT, needs, stream_ws, wait_for
 from tests.support.deployment import WorkerProcess
+from tests.support.tools import command_for
 
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 DOCKERFILE = (ROOT / "deploy/Dockerfile").read_text()
@@ -33,10 +33,9 @@ POD = MANIFESTS["Deployment"]["spec"]["template"]["spec"]
 POD_VARIABLES = {variable["name"]: variable["value"] for variable in CONTAINER["env"]}
 
 
-@needs("docker-compose", "docker")
+@needs("compose")
 def test_compose_accepts_the_file():
-    compose = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
-    listed = subprocess.check_output([*compose, "config", "--services"], cwd=ROOT, text=True)
+    listed = subprocess.check_output([*command_for("compose"), "config", "--services"], cwd=ROOT, text=True)
     assert sorted(listed.split()) == sorted(SERVICES)
 
 

@@ -1,7 +1,5 @@
 """Running the real command, and waiting for things."""
 
-import os
-import shutil
 import subprocess
 import sys
 import time
@@ -15,10 +13,9 @@ SAO_PAULO = ROOT.parent / "shared/data/sao_paulo_frequencies.csv"
 needs_sao_paulo = pytest.mark.skipif(not SAO_PAULO.exists(), reason="São Paulo's timetable is not ours to ship")
 
 
-def needs(*tools):
-    """Skip without any of these tools, except in CI, which installs them."""
-    missing = not any(map(shutil.which, tools)) and not os.environ.get("CI")
-    return pytest.mark.skipif(missing, reason=f"needs {tools[0]}; .ci/run installs it")
+def needs(tool, *_):
+    """Mark a test that needs one of the programs in `tests.support.tools`. Without it the test is skipped."""
+    return pytest.mark.needs(tool)
 
 
 def stream_ws(*arguments, expect=0, timeout=120, **options):
