@@ -15,6 +15,7 @@ x-check: &check
 services:
   kafka:
     image: apache/kafka:4.1.0
+    restart: unless-stopped
     environment:
       KAFKA_NODE_ID: "1"
       KAFKA_PROCESS_ROLES: broker,controller
@@ -66,6 +67,7 @@ services:
 
   prometheus:
     image: prom/prometheus:v3.5.0
+    restart: unless-stopped
     volumes:
       - ./deploy/prometheus:/etc/prometheus:ro
     ports:
@@ -76,12 +78,15 @@ services:
 
   grafana:
     image: grafana/grafana:11.6.0
+    restart: unless-stopped
     environment:
       GF_AUTH_ANONYMOUS_ENABLED: "true"
       GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/scheduling.json
     volumes:
-      - ./grafana/provisioning:/etc/grafana/provisioning:ro
+      # Mounting all of provisioning would hide the image's other folders there, and Grafana logs an error for each.
+      - ./grafana/provisioning/dashboards:/etc/grafana/provisioning/dashboards:ro
+      - ./grafana/provisioning/datasources:/etc/grafana/provisioning/datasources:ro
       - ./grafana/dashboards:/etc/grafana/dashboards:ro
     depends_on:
       prometheus: { condition: service_healthy }

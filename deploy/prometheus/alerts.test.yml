@@ -16,6 +16,18 @@ tests:
         eval_time: 4m
         exp_samples: [{ labels: '{alertname="StreamWsWorkerDown", instance="sick"}', value: 1 }]
 
+  - name: worker down, where pods are found by their annotations
+    interval: 1m
+    input_series:
+      - { series: 'up{job="pods", app_kubernetes_io_name="stream-ws", instance="sick"}', values: 1 1 1 0 0 0 }
+      - { series: 'up{job="pods", app_kubernetes_io_name="stream-ws", instance="well"}', values: 1+0x5 }
+      - { series: 'up{job="pods", app_kubernetes_io_name="other", instance="not ours"}', values: 0+0x5 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 2m }
+      - expr: *firing
+        eval_time: 5m
+        exp_samples: [{ labels: '{alertname="StreamWsWorkerDown", instance="sick"}', value: 1 }]
+
   - name: no worker at all
     interval: 1m
     input_series: []

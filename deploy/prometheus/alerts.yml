@@ -1,8 +1,11 @@
 groups:
   - name: stream-ws
     rules:
+      # A Prometheus that finds pods by their annotations has one job for all of them, but copies each pod's labels.
       - alert: StreamWsWorkerDown
-        expr: up{job="stream-ws"} == 0 or absent(up{job="stream-ws"})
+        expr: >-
+          (up{job="stream-ws"} or up{app_kubernetes_io_name="stream-ws"}) == 0
+          or absent(up{job="stream-ws"} or up{app_kubernetes_io_name="stream-ws"})
         for: 1m
         labels:
           severity: critical

@@ -53,6 +53,26 @@ def test_images_are_pinned_ports_are_on_loopback_and_mounted_files_exist():
     assert CONTAINER["image"] == f"stream-ws:{version('stream-ws')}"
 
 
+def test_every_service_comes_back_after_a_crash():
+    assert {service.get("restart") for service in SERVICES.values()} == {"unless-stopped"}
+
+
+def test_grafanas_own_provisioning_folders_stay_visible():
+    mounts = [mount.split(":")[1] for mount in SERVICES["grafana"]["volumes"]]
+    ours = [f"/etc/grafana/provisioning/{folder.name}" for folder in (ROOT / "grafana/provisioning").iterdir()]
+    assert sorted(mount for mount in mounts if "provisioning" in mount) == sorted(ours)
+
+
+def test_each_way_to_scrape_the_pods_gives_a_label_that_the_worker_down_alert_expects():
+    service, alerts = MANIFESTS["Service"], (ROOT / "deploy/prometheus/alerts.yml").read_text()
+    monitor = yaml.safe_load((ROOT / "deploy/prometheus-operator/service-monitor.yml").read_text())["spec"]
+    assert monitor["selector"]["matchLabels"].items() <= service["metadata"]["labels"].items()
+    assert monitor["endpoints"][0]["port"] == service["spec"]["ports"][0]["name"]
+    assert f'up{{job="{service["metadata"]["labels"][monitor["jobLabel"]]}"}}' in alerts
+    pod_labels = MANIFESTS["Deployment"]["spec"]["template"]["metadata"]["labels"]
+    assert f'up{{app_kubernetes_io_name="{pod_labels["app.kubernetes.io/name"]}"}}' in alerts
+
+
 def test_grafana_opens_on_the_scheduling_dashboard():
     home = SERVICES["grafana"]["environment"]["GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH"]
     provider = yaml.safe_load((ROOT / "grafana/provisioning/dashboards/stream-ws.yml").read_text())["providers"][0]
