@@ -7,7 +7,7 @@ import typer
 
 from stream_ws.analysis import verify as verifying
 from stream_ws.cli.declaring import option
-from stream_ws.cli.options import LimitOptions, Log, lead_length
+from stream_ws.cli.options import LimitOptions, Log, duration, lead_length
 from stream_ws.cli.reading_options import ReadingOptions
 from stream_ws.cli.terminal import Refusals, counted, meter, note, say
 from stream_ws.errors import StreamWsError
@@ -15,26 +15,39 @@ from stream_ws.processing.settings import Clock, Settings
 from stream_ws.recordings.reading import read_decisions, read_log
 from stream_ws.recordings.source import STANDARD_STREAM
 
+_CLOCK_HELP = "The clock of the run. By default it is inferred from the decisions."
+_LEAD_HELP = "The lead of a run on the event clock. By default it is inferred, or is 0 with --clock event."
+_DELAY_HELP = "Fail if an event took effect more than this long after its time. It is meant for wall-clock runs."
+
 
 def verify(
     log: Log,
-    decisions: Annotated[Path, typer.Argument(metavar="DECISIONS", help="JSON Lines, from seq 1.")],
+    decisions: Annotated[Path, typer.Argument(metavar="DECISIONS", help="The decisions as JSON Lines, from seq 1.")],
     reading: ReadingOptions,
     limits: LimitOptions,
-    clock: Annotated[
-        Clock | None, option("--clock", "With event, also check each from_slot. By default either clock passes.")
-    ] = None,
-    lead: Annotated[str, option("--lead", "For --clock event.", metavar="DURATION")] = "0s",
+    clock: Annotated[Clock | None, option("--clock", _CLOCK_HELP)] = None,
+    lead: Annotated[str | None, option("--lead", _LEAD_HELP, metavar="DURATION")] = None,
+    max_delay: Annotated[str | None, option("--max-delay", _DELAY_HELP, metavar="DURATION")] = None,
 ) -> None:
-    """Prove that decisions serve a log with no collision and no missed window."""
+    """Prove that decisions serve a log in time, with no collision and no missed window."""
     if log == decisions == STANDARD_STREAM:
         raise StreamWsError("LOG and DECISIONS cannot both be standard input")
-    options, refusals = reading.log_options(), Refusals(log)
-    lead_slots = Settings(slot_length=options.slot_length, lead=lead_length(lead)).lead_slots
+    options = reading.log_options()
+    refusals = Refusals(log)
+
+    def in_slots(length: int) -> int:
+        """A delay is rounded to whole slots in the same way as a lead."""
+        return Settings(slot_length=options.slot_length, lead=length).lead_slots
+
     with meter("verifying") as progress:
-        events = progress.track(refusals.sift(read_log(log, options)))
         verdict = verifying.verify(
-            events, read_decisions(decisions), limits.limits(), options.slot_length, clock, lead_slots
+            progress.track(refusals.sift(read_log(log, options))),
+            read_decisions(decisions),
+            limits.limits(),
+            options.slot_length,
+            clock,
+            lead_slots=None if lead is None else in_slots(lead_length(lead)),
+            max_delay_slots=None if max_delay is None else in_slots(duration("--max-delay", max_delay)),
         )
     if refusals.count:
         note(f"{counted(refusals.count, 'bad row')} left out: only accepted events need decisions")
@@ -42,10 +55,17 @@ def verify(
 
 
 def report(verdict: verifying.Verdict) -> None:
+    """Print the verdict, and exit with 1 if it is a failure."""
     for finding in verdict.first:
         say(str(finding))
     if not verdict.passed:
+        for hint in verdict.hints:
+            say(f"hint: {hint}")
         say("FAILED: " + ", ".join(f"{kind}: {count:,}" for kind, count in verdict.counts.items()))
         raise typer.Exit(1)
+    if verdict.rounds:
+        say(f"timing: {verdict.timing}")
     size = f"decisions: {verdict.decisions:,}, rounds: {verdict.rounds:,}, pools: {verdict.pools:,}"
     say(f"verified: no collision, no missed window, every accepted event served in order ({size})")
+    for gap in verdict.unchecked:
+        say(f"not checked: {gap}")

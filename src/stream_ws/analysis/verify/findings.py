@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 Kind = Literal["collision", "missed window", "lost record", "unserved event", "bad record"]
 
-NAMED = 10  # offenders of each kind
+NAMED = 10  # This many findings of each kind are described. The others are only counted.
 
 
 class Finding(NamedTuple):
@@ -15,7 +15,9 @@ class Finding(NamedTuple):
     detail: str
 
     def __str__(self) -> str:
-        return f"{self.kind}: {self.detail}" if self.pool is None else f"{self.kind}: pool {self.pool!r}: {self.detail}"
+        if self.pool is None:
+            return f"{self.kind}: {self.detail}"
+        return f"{self.kind}: pool {self.pool!r}: {self.detail}"
 
 
 @dataclass
@@ -24,7 +26,10 @@ class Verdict:
     rounds: int = 0
     decisions: int = 0
     counts: Counter[Kind] = field(default_factory=Counter)
-    first: list[Finding] = field(default_factory=list)
+    first: list[Finding] = field(default_factory=list)  # The first `NAMED` findings of each kind.
+    timing: str = ""  # What was shown about when the events were served.
+    unchecked: list[str] = field(default_factory=list)  # What the files could not show, and how to have it checked.
+    hints: list[str] = field(default_factory=list)  # Options that may explain the findings.
 
     @property
     def passed(self) -> bool:
@@ -34,3 +39,14 @@ class Verdict:
         self.counts[kind] += 1
         if self.counts[kind] <= NAMED:
             self.first.append(Finding(kind, pool, detail))
+
+    def hint(self, text: str) -> None:
+        if text not in self.hints:
+            self.hints.append(text)
+
+    def add_findings_of(self, other: "Verdict") -> None:
+        for finding in other.first:
+            already_named = sum(named.kind == finding.kind for named in self.first)
+            if already_named < NAMED:
+                self.first.append(finding)
+        self.counts += other.counts

@@ -1,0 +1,119 @@
+"""Reading the decisions: each is checked against its pool's plan, and they are grouped into rounds."""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from stream_ws.analysis.verify.findings import Verdict
+from stream_ws.analysis.verify.plan import Plan
+from stream_ws.recordings.entries import BadRow
+from stream_ws.scheduling.decisions import Assignment, Decision
+
+
+class Change(NamedTuple):
+    """A client came, left or got another window. Only an event can cause that, whereas a policy may move anyone."""
+
+    client: str
+    window: int  # It is 0 if the client has left.
+
+
+@dataclass(slots=True)
+class Round:
+    number: int
+    from_slot: int
+    decisions: dict[str, Decision] = field(default_factory=dict)  # The keys are the clients.
+    changes: list[Change] = field(default_factory=list)
+
+
+class RoundReader:
+    """Reads the decisions once, no further ahead than it must, and gives each whole round to every cursor."""
+
+    def __init__(self, decisions: Iterable[Decision | BadRow], verdict: Verdict) -> None:
+        self.cursors: list[Cursor] = []
+        self.plans: dict[str, Plan] = {}
+        self._decisions = iter(decisions)
+        self._verdict = verdict
+        self._unfinished: dict[str, Round] = {}  # A pool's latest round is whole only once its next one begins.
+
+    def read_more(self) -> bool:
+        """Read one record. Returns False once there is nothing more to give to the cursors."""
+        decision = next(self._decisions, None)
+        if decision is None:
+            return self._hand_over_last_rounds()
+        if isinstance(decision, BadRow):
+            self._verdict.add("bad record", None, f"line {decision.line}: {decision.reason}")
+        else:
+            self._verdict.decisions += 1
+            self._add(decision)
+        return True
+
+    def finish(self) -> None:
+        """Read the remaining decisions, and check each plan to the end of time."""
+        while self.read_more():
+            pass
+        for plan in self.plans.values():
+            plan.finish()
+
+    def _add(self, decision: Decision) -> None:
+        if decision.pool not in self.plans:
+            self.plans[decision.pool] = Plan(decision.pool, self._verdict)
+        plan = self.plans[decision.pool]
+        window_before = plan.window_of(decision.client) or 0
+        if not plan.add(decision):
+            return
+        current = self._round_of(decision)
+        if decision.client in current.decisions or decision.from_slot != current.from_slot:
+            detail = f"seq {decision.seq}: a round must have one from_slot, and at most one decision for each client"
+            self._verdict.add("bad record", decision.pool, detail)
+        current.decisions[decision.client] = decision
+        window_after = decision.window if isinstance(decision, Assignment) else 0
+        if window_after != window_before:
+            current.changes.append(Change(decision.client, window_after))
+
+    def _round_of(self, decision: Decision) -> Round:
+        latest = self._unfinished.get(decision.pool)
+        if latest and latest.number == decision.round:
+            return latest
+        if latest:
+            self._hand_over(decision.pool, latest)
+        begun = Round(decision.round, decision.from_slot)
+        self._unfinished[decision.pool] = begun
+        return begun
+
+    def _hand_over(self, pool: str, whole: Round) -> None:
+        for cursor in self.cursors:
+            if pool not in cursor.abandoned:
+                cursor.waiting[pool].append(whole)
+
+    def _hand_over_last_rounds(self) -> bool:
+        last_rounds, self._unfinished = self._unfinished, {}
+        for pool, whole in last_rounds.items():
+            self._hand_over(pool, whole)
+        return bool(last_rounds)
+
+
+class Cursor:
+    """One audit's place in the rounds of every pool."""
+
+    def __init__(self, reader: RoundReader) -> None:
+        self.waiting: defaultdict[str, deque[Round]] = defaultdict(deque)  # The rounds that were read but not taken.
+        self.abandoned: set[str] = set()
+        self._reader = reader
+        reader.cursors.append(self)
+
+    def peek(self, pool: str) -> Round | None:
+        """The pool's next round, or None if its decisions have ended."""
+        waiting = self.waiting[pool]
+        while not waiting and self._reader.read_more():
+            pass
+        return waiting[0] if waiting else None
+
+    def take(self, pool: str) -> Round:
+        """Step past the round that `peek` has shown."""
+        return self.waiting[pool].popleft()
+
+    def abandon(self, pool: str) -> None:
+        """Stop keeping a pool's rounds."""
+        self.abandoned.add(pool)
+        self.waiting.pop(pool, None)
