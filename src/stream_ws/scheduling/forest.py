@@ -1,19 +1,20 @@
-"""A pool's open channels, with their free leaves indexed so that no event scans clients or channels.
+"""A pool's open channels. Their free leaves are indexed by period, so that no event scans clients or channels.
 
-Every index is sorted, never in order of insertion: a forest rebuilt from rows must lead to the same choices as the one
-that wrote them.
+Every index is kept sorted, never in order of insertion. A forest that is rebuilt from the table must lead a policy to
+the same choices as the forest that was stored.
 """
 
 from bisect import bisect_left, insort
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, count
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from stream_ws.scheduling.tree import CAPACITY, Channel, Client, Node, by_offset
+from stream_ws.scheduling.channel_numbers import ChannelNumbers
+from stream_ws.scheduling.moves import Moves
+from stream_ws.scheduling.tree import CAPACITY, NOWHERE, Channel, Client, Node, index_of_offset
 
 
 class Seat(NamedTuple):
-    """Where a stored client sits."""
+    """A stored client, and the position of its leaf."""
 
     client: Client
     channel: int
@@ -22,169 +23,211 @@ class Seat(NamedTuple):
 
 
 class Forest:
-    def __init__(self) -> None:
-        self.channels: dict[int, Channel] = {}
-        self.free: dict[int, list[int]] = {}  # period -> the channels with a free leaf of it, by number
-        self.periods: list[int] = []  # the keys of `free`, ascending
-        self.free_leaves = 0
-        self.used = 0  # of CAPACITY a channel
-        self.touched: dict[str, Client] = {}  # clients put on a leaf since the pool last looked
-        self._closed: list[int] = []  # the unused numbers below `_unopened`, ascending
-        self._unopened = 0
+    """Policies read the attributes, and change the forest only through its methods."""
 
-    @classmethod
-    def rebuild(cls, seats: Iterable[Seat]) -> "Forest":
-        """The forest that holds these clients. Raises ValueError if two of them would share a slot."""
-        forest = cls()
+    def __init__(self) -> None:
+        self.channels: dict[int, Channel] = {}  # The open channels, by number.
+        self.numbers = ChannelNumbers()
+        self.free: dict[int, list[int]] = {}  # For each period, the sorted numbers of channels with such a free leaf.
+        self.periods: list[int] = []  # The keys of `free`, in ascending order.
+        self.free_leaves = 0
+        self.used = 0  # The sum of the channels' `used`.
+
+    @staticmethod
+    def rebuild(seats: Iterable[Seat]) -> "Forest":
+        """The forest that holds these clients. Raises `ValueError` if two of them would share a slot."""
+        forest = Forest()
         for seat in seats:
-            forest._seat(seat)
-        for channel in forest.channels.values():
-            for leaf in sorted((leaf for leaf in channel.root.leaves() if not leaf.client), key=by_offset):
-                forest._list(leaf)
-        forest.used = sum(channel.used for channel in forest.channels.values())
-        forest._unopened = max(forest.channels, default=-1) + 1
-        forest._closed = [number for number in range(forest._unopened) if number not in forest.channels]
+            forest._add_unindexed(seat)
+        for number in sorted(forest.channels):
+            channel = forest.channels[number]
+            forest.numbers.take(number)
+            forest.used += channel.used
+            for leaf in channel.root.leaves():
+                if leaf.client is None:
+                    forest._index(leaf)
         return forest
 
-    def unused_numbers(self) -> Iterator[int]:
-        return chain(self._closed, count(self._unopened))
-
-    def highest_number(self) -> int:
-        return self._unopened - 1
-
     def first_free(self, period: int) -> Node:
-        return self.channels[self.free[period][0]].free[period][0]
+        """The free leaf of this period that has the lowest channel number, and then the lowest offset."""
+        channel = self.channels[self.free[period][0]]
+        return channel.free[period][0]
 
-    def open(self) -> Node:
-        """Open the lowest unused channel and return its root, on which the caller must place a client."""
-        if self._closed:
-            number = self._closed.pop(0)
-        else:
-            number = self._unopened
-            self._unopened += 1
-        channel = self.channels[number] = Channel(number)
-        self._list(channel.root)
+    def open(self, number: int | None = None) -> Node:
+        """Open a channel, by default the lowest unused one. The caller must place a client on the root it returns."""
+        if number is None:
+            number = self.numbers.unused(0)
+        self.numbers.take(number)
+        channel = Channel(number)
+        self.channels[number] = channel
+        self._index(channel.root)
         return channel.root
 
-    def place(self, client: Client, leaf: Node, splits: Iterable[int]) -> None:
-        """Split a free leaf down and put the client at the bottom. A leaf that it had stays taken until vacated."""
-        self._unlist(leaf)
+    def place(self, client: Client, leaf: Node, splits: tuple[int, ...], moves: Moves, offset: int = -1) -> None:
+        """Split a free leaf again and again, as `splits` says, and put the client on a leaf at the bottom.
+
+        That is the first leaf, unless `offset` names another. If the client had a leaf before, that one stays taken
+        until the caller vacates it.
+        """
+        moves.note(client)
+        self._unindex(leaf)
         for ways in splits:
-            leaf, *siblings = leaf.split(ways)
-            for sibling in siblings:
-                self._list(sibling)
+            chosen = 0 if offset < 0 else offset // leaf.period % ways
+            children = leaf.split(ways)
+            leaf = children[chosen]
+            for child in children:
+                if child is not leaf:
+                    self._index(child)
         leaf.client = client
         client.leaf = leaf
-        self.touched[client.name] = client
         share = CAPACITY // leaf.period
         leaf.channel.used += share
         self.used += share
-        node: Node | None = leaf
-        while node:
-            node.count += 1
-            node = node.parent
+        _add_to_counts(leaf, 1)
 
     def vacate(self, leaf: Node) -> None:
-        """Free a taken leaf, merge what that empties, and close the channel if nobody is left."""
+        """Free a taken leaf, merge whatever that leaves empty, and close the channel if nobody is left on it."""
         leaf.client = None
         share = CAPACITY // leaf.period
         leaf.channel.used -= share
         self.used -= share
-        self._release(leaf)
+        self._free(leaf)
 
-    def move_branch(self, branch: Node, target: Node) -> None:
+    def move_branch(self, branch: Node, target: Node, moves: Moves) -> None:
         """Move every client under `branch` to the same position under `target`, a free leaf of the same period."""
-        self._unlist(target)
-        channel, shift, moved = target.channel, target.offset - branch.offset, 0
-        target.children, target.client, branch.children, branch.client = branch.children, branch.client, (), None
+        moved_share = 0
+        for client in branch.clients():
+            moves.note(client)
+            moved_share += CAPACITY // client.leaf.period
+        self._unindex(target)
+        target.children = branch.children
+        target.client = branch.client
+        branch.merge()
+        branch.client = None
+        if target.client is not None:
+            target.client.leaf = target
         for child in target.children:
             child.parent = target
-        pending = [target]
-        while pending:
-            node = pending.pop()
-            if client := node.client:
-                client.leaf = node
-                self.touched[client.name] = client
-                moved += CAPACITY // node.period
-            for child in node.children:
-                if child.count:
-                    child.channel, child.offset = channel, child.offset + shift
-                    pending.append(child)
-                else:
-                    self._unlist(child)
-                    child.channel, child.offset = channel, child.offset + shift
-                    self._list(child)
-        channel.used += moved
-        branch.channel.used -= moved
-        ancestor: Node | None = target
-        while ancestor:
-            ancestor.count += branch.count
-            ancestor = ancestor.parent
-        self._release(branch)
+            self._relabel(child, target.channel, target.offset - branch.offset)
+        target.channel.used += moved_share
+        branch.channel.used -= moved_share
+        _add_to_counts(target, branch.count)
+        self._free(branch)
 
-    def _release(self, leaf: Node) -> None:
-        """Uncount the clients that a node has lost, and list it as free, or what it merges into."""
-        lost = leaf.count
-        node: Node | None = leaf
-        while node:
-            node.count -= lost
-            node = node.parent
-        while (parent := leaf.parent) and not parent.count:
+    def clear(self) -> None:
+        """Close every channel at once. The caller must place all the clients again."""
+        self.channels.clear()
+        self.numbers = ChannelNumbers()
+        self.free.clear()
+        self.periods.clear()
+        self.free_leaves = 0
+        self.used = 0
+
+    def undo(self, moves: Moves) -> None:
+        """Put every client back where it was. The trees and indexes follow from that, so they are as they were too."""
+        for client in moves.origins:
+            if client.is_placed:
+                self.vacate(client.leaf)
+            client.leaf = NOWHERE
+        for client, (old_leaf, number, offset) in moves.origins.items():
+            if old_leaf is not NOWHERE:
+                self._put_back(client, number, offset, old_leaf.splits())
+
+    def _put_back(self, client: Client, number: int, offset: int, splits: tuple[int, ...]) -> None:
+        node = self.channels[number].root if number in self.channels else self.open(number)
+        depth = 0
+        while node.children:
+            node = node.children[offset // node.period % len(node.children)]
+            depth += 1
+        self.place(client, node, splits[depth:], Moves(), offset)
+
+    def _relabel(self, node: Node, channel: Channel, shift: int) -> None:
+        """Give a node that was moved, and all under it, their new channel and offsets."""
+        is_free = node.count == 0
+        if is_free:
+            self._unindex(node)
+        node.channel = channel
+        node.offset += shift
+        if is_free:
+            self._index(node)
+        for child in node.children:
+            self._relabel(child, channel, shift)
+
+    def _free(self, leaf: Node) -> None:
+        """Make a node that has lost its clients a free leaf. If its siblings are free too, they merge, and so on up."""
+        _add_to_counts(leaf, -leaf.count)
+        parent = leaf.parent
+        while parent is not None and parent.count == 0:
             for sibling in parent.children:
                 if sibling is not leaf:
-                    self._unlist(sibling)
-            parent.children = ()
+                    self._unindex(sibling)
+            parent.merge()
             leaf = parent
-        if parent:
-            self._list(leaf)
+            parent = leaf.parent
+        if parent is not None:
+            self._index(leaf)
         else:
-            self._close(leaf.channel)
+            del self.channels[leaf.channel.number]
+            self.numbers.give_back(leaf.channel.number)
 
-    def _close(self, channel: Channel) -> None:
-        del self.channels[channel.number]
-        insort(self._closed, channel.number)
-        while self._closed and self._closed[-1] == self._unopened - 1:
-            self._unopened = self._closed.pop()
-
-    def _list(self, leaf: Node) -> None:
-        channel, period = leaf.channel, leaf.period
+    def _index(self, leaf: Node) -> None:
+        """Add a free leaf to its channel's index and to the forest's."""
+        channel = leaf.channel
+        period = leaf.period
         self.free_leaves += 1
-        if leaves := channel.free.get(period):
-            insort(leaves, leaf, key=by_offset)
+        leaves = channel.free.get(period)
+        if leaves is not None:
+            leaves.insert(index_of_offset(leaves, leaf.offset), leaf)
             return
         channel.free[period] = [leaf]
-        if numbers := self.free.get(period):
+        numbers = self.free.get(period)
+        if numbers is not None:
             insort(numbers, channel.number)
-        else:
-            self.free[period] = [channel.number]
-            insort(self.periods, period)
+            return
+        self.free[period] = [channel.number]
+        insort(self.periods, period)
 
-    def _unlist(self, leaf: Node) -> None:
-        channel, period = leaf.channel, leaf.period
+    def _unindex(self, leaf: Node) -> None:
+        """Take a leaf out of both indexes, because it is about to be taken, split or merged."""
+        channel = leaf.channel
+        period = leaf.period
         self.free_leaves -= 1
         leaves = channel.free[period]
         if len(leaves) > 1:
-            del leaves[bisect_left(leaves, leaf.offset, key=by_offset)]
+            leaves.pop(index_of_offset(leaves, leaf.offset))
             return
         del channel.free[period]
         numbers = self.free[period]
         if len(numbers) > 1:
-            del numbers[bisect_left(numbers, channel.number)]
-        else:
-            del self.free[period]
-            del self.periods[bisect_left(self.periods, period)]
+            numbers.pop(bisect_left(numbers, channel.number))
+            return
+        del self.free[period]
+        self.periods.pop(bisect_left(self.periods, period))
 
-    def _seat(self, seat: Seat) -> None:
-        client, number, offset, splits = seat
-        channel = self.channels.get(number) or self.channels.setdefault(number, Channel(number))
+    def _add_unindexed(self, seat: Seat) -> None:
+        """Build the path down to a stored client's leaf. `rebuild` makes the indexes once all the clients are in."""
+        client = seat.client
+        if seat.channel not in self.channels:
+            self.channels[seat.channel] = Channel(seat.channel)
+        channel = self.channels[seat.channel]
         node = channel.root
-        for ways in splits:
+        for ways in seat.splits:
             children = node.children or node.split(ways)
-            if node.client or len(children) != ways:
-                break
+            if node.client is not None or len(children) != ways:
+                break  # Another client is in the way, so this node's count is above zero.
             node.count += 1
-            node = children[offset // node.period % ways]
+            node = children[seat.offset // node.period % ways]
         if node.count:
-            raise ValueError(f"client {client.name!r} overlaps another on channel {number}")
-        node.client, node.count, client.leaf = client, 1, node
+            raise ValueError(f"client {client.name!r} overlaps another on channel {seat.channel}")
+        node.client = client
+        node.count = 1
+        client.leaf = node
         channel.used += CAPACITY // node.period
+
+
+def _add_to_counts(leaf: Node, clients: int) -> None:
+    """Change the count of clients in a node and in each of its ancestors."""
+    node: Node | None = leaf
+    while node is not None:
+        node.count += clients
+        node = node.parent

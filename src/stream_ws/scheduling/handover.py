@@ -1,144 +1,108 @@
-"""Turns a policy's moves into decisions under which no window is missed.
+"""The handover makes a policy's moves safe, so that no client misses its window when it is moved.
 
-A policy moves clients without regard to phase, so a client's first slot at its new place may come too late. Such a
-client gets a bridge: one extra transmission between the move and its due slot. Any slot in that span will do, because
-the new placement fires within one period of the move.
+A client is *due* one window after its last transmission. A policy knows nothing of time, so the first slot of a
+client's new placement may come after that. Such a client gets a *bridge*: one extra transmission, in an idle slot
+between the move and its due slot. Any slot in that span will do, because the new placement fires within one period of
+the move, and so within one window of the bridge.
 """
-
-from collections.abc import Iterable
-from operator import attrgetter
 
 from stream_ws.scheduling.bridge_search import BridgeSearch
 from stream_ws.scheduling.bridges import Bridges
-from stream_ws.scheduling.decisions import Allocation, Bridge, Decision, Placing, Reallocation, Release, Retime
-from stream_ws.scheduling.figures import Tally
+from stream_ws.scheduling.decisions import Bridge
 from stream_ws.scheduling.forest import Forest
+from stream_ws.scheduling.moves import Moves
 from stream_ws.scheduling.tree import Client
-
-_MOST_EARLIER = 16  # keeps a row small, however often its client changes within one lead
-_by_due = attrgetter("due")
 
 
 class Handover:
-    """Numbers a pool's decisions and keeps its clients' due slots and bridges. It writes both into `tally`."""
+    """The handover of one round, whose decisions take effect in slot `start`.
 
-    def __init__(self, pool: str, tally: Tally) -> None:
-        self.bridges = Bridges()
-        self._pool = pool
-        self._tally = tally
+    It changes only the pool's bridges. The clients learn nothing until the round announces what is in `planned`.
+    """
 
-    def restore(self, clients: Iterable[Client], forest: Forest) -> None:
+    __slots__ = ("_bridges", "_forest", "planned", "start")
+
+    def __init__(self, forest: Forest, bridges: Bridges, start: int) -> None:
+        self.start = start
+        self.planned: dict[Client, Bridge | None] = {}  # The clients that need a decision, each with its new bridge.
+        self._forest = forest
+        self._bridges = bridges
+
+    def cover(self, moves: Moves) -> None:
+        """Plan a decision for every client that these moves affect, with a bridge if it needs one."""
+        changed = [client for client in moves.origins if client.is_placed and _needs_decision(client)]
+        evicted: list[Client] = []
+        if self._bridges.owners:
+            self._bridges.expire(self.start)
+            self._withdraw_bridges([client for client in moves.origins if not client.is_placed])
+            self._withdraw_bridges(changed)
+            evicted = self._evict_bridges(changed)
+        late = []
+        for client in changed + evicted:
+            self.planned[client] = None
+            if self._fires_too_late(client):
+                late.append(client)
+        if late:
+            self._find_bridges(late, set(evicted))
+
+    def due(self, client: Client) -> int:
+        """The last slot in which a client may make its first transmission after this round."""
+        within_window = self.start + client.window - 1
+        old = client.decision
+        if old is None:
+            return within_window
+        last_regular = self.start - 1 - (self.start - 1 - old.offset) % old.period
+        if last_regular >= old.from_slot:
+            due = last_regular + old.window
+        elif old.bridge is not None and old.bridge.slot < self.start:
+            due = old.bridge.slot + old.window
+        else:
+            due = client.due  # The client has not transmitted under its old decision, so it is still due as it was.
+        return min(due, within_window)
+
+    def _fires_too_late(self, client: Client) -> bool:
+        if client.decision is None:
+            return False
+        leaf = client.leaf
+        first = self.start + (leaf.offset - self.start) % leaf.period
+        return first > self.due(client)
+
+    def _withdraw_bridges(self, clients: list[Client]) -> None:
+        """Cancel the pending bridges of clients whose decisions are about to be replaced."""
         for client in clients:
-            if client.decision and (bridge := client.decision.bridge) and bridge.slot >= self._tally.from_slot:
-                self.bridges.book(bridge, client, forest)
+            bridge = client.decision.bridge if client.decision else None
+            if bridge is not None and bridge.slot >= self.start:
+                self._bridges.cancel(bridge.channel, bridge.slot)
 
-    def release(self, client: Client, forest: Forest) -> Release:
-        old, tally = client.decision, self._tally
-        assert old
-        if self.bridges.owners:
-            self._withdraw(old, forest)
-        tally.seq += 1
-        return Release(self._pool, tally.seq, tally.rounds, client.name, old.channel, tally.from_slot)
-
-    def announce(self, forest: Forest) -> list[Decision]:
-        """One decision for each client whose placement, window or bridge this round has changed."""
-        start = self._tally.from_slot
-        changed, late = [], []
-        for client in forest.touched.values():
-            old, leaf = client.decision, client.leaf
-            if (
-                old is None
-                or old.offset != leaf.offset
-                or old.channel != leaf.channel.number
-                or old.period != leaf.period
-                or old.window != client.window
-            ):
-                changed.append(client)
-        evicted = self._clear_bridges(changed, forest) if self.bridges.owners else ()
-        changed += evicted
-        for client in changed:
-            due = start + client.window - 1
-            if old := client.decision:
-                due = min(due, _due(old, client.due, start))
-                if start + (client.leaf.offset - start) % client.leaf.period > due:
-                    late.append(client)
-            client.due = due
-        if not late and len(changed) == 1:  # most rounds
-            return [self._decide(changed[0], None)]
-        bridges = self._bridge(late, set(evicted), forest) if late else {}
-        return [self._decide(client, bridges.get(client)) for client in changed]
-
-    def _clear_bridges(self, moved: list[Client], forest: Forest) -> list[Client]:
-        """Cancel the bridges of moved clients and those on which they land. Returns the owners of the latter."""
-        for client in moved:
-            if client.decision:
-                self._withdraw(client.decision, forest)
+    def _evict_bridges(self, moved: list[Client]) -> list[Client]:
+        """Cancel the bridges on which these clients' new leaves land, and return their owners, who need new ones."""
         evicted = []
         for client in moved:
-            if client.leaf.channel.number in self.bridges.slots:
-                evicted += self.bridges.evict(client.leaf)
-        for client in evicted:
-            forest.touched[client.name] = client
+            leaf = client.leaf
+            for slot in self._bridges.hit_by(leaf.channel.number, leaf.period, leaf.offset):
+                evicted.append(self._bridges.cancel(leaf.channel.number, slot))
         return evicted
 
-    def _withdraw(self, old: Placing, forest: Forest) -> None:
-        if old.bridge and old.bridge.slot >= self._tally.from_slot:
-            self.bridges.cancel(old.bridge.channel, old.bridge.slot)
-        if old.channel not in forest.channels:
-            self.bridges.recount(old.channel, forest)
-
-    def _bridge(self, late: list[Client], evicted: set[Client], forest: Forest) -> dict[Client, Bridge]:
-        """The most urgent choose first."""
-        search, found = BridgeSearch(forest, self.bridges, self._tally.from_slot), {}
-        for client in sorted(late, key=_by_due):
+    def _find_bridges(self, late: list[Client], evicted: set[Client]) -> None:
+        """Book a bridge for each of these clients. The one that is due soonest chooses first."""
+        search = BridgeSearch(self._forest, self._bridges, self.start)
+        for client in sorted(late, key=self.due):
             assert client.decision
-            found[client] = search.find(
-                client.leaf.channel.number, client.decision.channel, client.due, client in evicted
+            bridge = search.find(
+                client.leaf.channel.number, client.decision.channel, self.due(client), client in evicted
             )
-            self.bridges.book(found[client], client, forest)
-        self._tally.bridges += len(late)
-        return found
-
-    def _decide(self, client: Client, bridge: Bridge | None) -> Placing:
-        old, leaf, tally = client.decision, client.leaf, self._tally
-        channel = leaf.channel.number
-        kind: type[Placing]
-        if old is None:
-            kind, previous = Allocation, None
-        else:
-            previous = old.channel
-            if old.from_slot < tally.from_slot:  # else it never came into force
-                client.earlier = (*client.earlier, old)[-_MOST_EARLIER:] if old.from_slot > tally.slot else (old,)
-            while len(client.earlier) > 1 and client.earlier[1].from_slot <= tally.slot:
-                client.earlier = client.earlier[1:]
-            if previous == channel:
-                kind = Retime
-                tally.retimes += 1
-            else:
-                kind = Reallocation
-                tally.reallocations += 1
-        tally.seq += 1
-        client.decision = decision = kind(
-            self._pool,
-            tally.seq,
-            tally.rounds,
-            client.name,
-            client.window,
-            channel,
-            previous,
-            leaf.period,
-            leaf.offset,
-            tally.from_slot,
-            bridge,
-        )
-        return decision
+            self._bridges.book(bridge, client)
+            self.planned[client] = bridge
 
 
-def _due(decision: Placing, first_due: int, slot: int) -> int:
-    """The slot by which a client must next transmit, if `decision` ends at `slot`."""
-    last = slot - 1 - (slot - 1 - decision.offset) % decision.period
-    if last >= decision.from_slot:
-        return last + decision.window
-    if decision.bridge and decision.bridge.slot < slot:
-        return decision.bridge.slot + decision.window
-    return first_due
+def _needs_decision(client: Client) -> bool:
+    """Whether a client's leaf or window differs from what it was last told."""
+    told = client.decision
+    leaf = client.leaf
+    return (
+        told is None
+        or told.offset != leaf.offset
+        or told.channel != leaf.channel.number
+        or told.period != leaf.period
+        or told.window != client.window
+    )

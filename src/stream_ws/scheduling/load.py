@@ -1,14 +1,16 @@
-"""A pool's load `H`, the sum of `1 / window` over its clients, with a ceiling that is exact after any history.
+"""A pool's load `H`: the sum of `1 / window` over its clients.
 
-The sum is kept in fixed point, each share rounded down, so it depends only on who is present. Fractions, whose size
-grows with every prime window, come in only when that rounding could hide which side of a whole number `H` is on.
+Its ceiling must be exact after any history, which a running sum of floats would not be. So the sum is kept in fixed
+point, with each client's share rounded down, and depends only on who is present. Exact fractions are slow, because
+they grow with every prime window. They are used only when the rounding could hide which side of a whole number `H` is.
 """
 
 from fractions import Fraction
+from typing import Final
 
-_BITS = 96
-_ONE = 1 << _BITS
-_UNIT = 1 / _ONE
+_BITS: Final = 96
+_ONE: Final[int] = 1 << _BITS
+_UNIT: Final[float] = 1 / _ONE
 
 
 class Load:
@@ -17,8 +19,8 @@ class Load:
     def __init__(self) -> None:
         self.clients = 0
         self.value = 0.0
-        self._units = 0
-        self._windows: dict[int, int] = {}
+        self._units = 0  # The sum in fixed point, where `_ONE` stands for 1.
+        self._windows: dict[int, int] = {}  # How many clients have each window.
 
     def add(self, window: int) -> None:
         self.clients += 1
@@ -30,16 +32,18 @@ class Load:
         self.clients -= 1
         self._units -= _ONE // window
         self.value = float(self._units) * _UNIT
-        if left := self._windows[window] - 1:
-            self._windows[window] = left
+        remaining = self._windows[window] - 1
+        if remaining:
+            self._windows[window] = remaining
         else:
             del self._windows[window]
 
     def ceiling(self, times: int = 1) -> int:
-        """`ceil(times * H)`."""
-        low = times * self._units
-        whole = -(-low >> _BITS)
-        if low + times * self.clients <= whole << _BITS:
+        """`ceil(times * H)`, exactly."""
+        lowest = times * self._units
+        highest = lowest + times * self.clients  # Each client's share was rounded down by less than one unit.
+        whole = (lowest + _ONE - 1) >> _BITS
+        if highest <= whole << _BITS:
             return whole
-        exact = sum(Fraction(count, window) for window, count in self._windows.items())
-        return whole + (times * exact > whole)
+        exact = sum([Fraction(count, window) for window, count in self._windows.items()])
+        return whole + 1 if times * exact > whole else whole

@@ -1,19 +1,18 @@
-"""A pool: one independent set of clients and channels. Each round runs the policy, then the handover, then the figures.
+"""A pool is one independent set of clients and channels, and `Pool` is the scheduler's public face.
 
-A refused event changes nothing, and a pool restored from its header and rows goes on exactly as the original would.
+A refused event changes nothing, and a pool that is restored from its header and rows goes on as the original would.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from copy import copy
 
+from stream_ws.scheduling.changes import Changes
 from stream_ws.scheduling.decisions import Decision
 from stream_ws.scheduling.figures import Figures, Tally
-from stream_ws.scheduling.forest import Forest, Seat
-from stream_ws.scheduling.handover import Handover
 from stream_ws.scheduling.limits import Refusal, brief, check_arrival, check_name, check_slot
-from stream_ws.scheduling.load import Load
-from stream_ws.scheduling.policies import DEFAULT_POLICY, PolicySettings, make_policy
+from stream_ws.scheduling.policies import DEFAULT_POLICY, PolicySettings
 from stream_ws.scheduling.rows import FORMAT_VERSION, Header, Row
+from stream_ws.scheduling.schedule import Schedule
 from stream_ws.scheduling.tree import Client
 
 DEFAULT_POOL = "default"
@@ -29,75 +28,50 @@ class Pool:
     def __init__(self, policy: str | PolicySettings = DEFAULT_POLICY, name: str = DEFAULT_POOL) -> None:
         check_name("pool", name)
         self.name = name
-        self._wanted = PolicySettings(policy) if isinstance(policy, str) else policy
-        self._clients: dict[str, Client] = {}
-        self._load = Load()
-        self._forest = Forest()
-        self._tally = Tally()
-        self._policy = make_policy(self._wanted, self._forest, self._load, {})
-        self._handover = Handover(name, self._tally)
+        settings = PolicySettings(policy) if isinstance(policy, str) else policy
+        self._schedule = Schedule(name, settings, {}, Tally(), ())
+        self._latest = Changes()
 
     def __len__(self) -> int:
-        return self._load.clients
+        return self._schedule.load.clients
 
     def __bool__(self) -> bool:
         return True
 
     def __contains__(self, client: str) -> bool:
-        return client in self._clients
+        return client in self._schedule.clients
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._clients)
+        return iter(self._schedule.clients)
 
     @property
     def slot(self) -> int:
         """The latest slot of any round."""
-        return self._tally.slot
+        return self._schedule.tally.slot
 
     def arrive(self, client: str, window: int, slot: int, lead: int = 0) -> list[Decision]:
         """Admit a client, or change its window. An active client's own window again is no round and decides nothing."""
         check_arrival(client, window, slot)
-        known = self._clients.get(client)
-        if known and known.window == window:
-            return []
-        self._begin_round(slot, lead)
-        if known:
-            self._load.remove(known.window)
-            self._load.add(window)
-            known.window = window
-            self._forest.touched[client] = known
-            self._policy.resize(known)
+        known = self._schedule.clients.get(client)
+        if known is None:
+            self._latest = self._schedule.admit(Client(client, window), slot, lead)
+        elif known.window != window:
+            self._latest = self._schedule.resize(known, window, slot, lead)
         else:
-            newcomer = self._clients[client] = self._forest.touched[client] = Client(client, window)
-            self._load.add(window)
-            self._policy.arrive(newcomer)
-        if self._policy.settings is not self._wanted:
-            self._change_policy()
-        decisions = self._handover.announce(self._forest)
-        self._end_round()
-        return decisions
+            return []
+        return self._latest.decisions
 
     def depart(self, client: str, slot: int, lead: int = 0) -> list[Decision]:
         """Release a client."""
         check_slot(slot)
-        if client not in self._clients:
+        if client not in self:
             raise Refusal(f"departure of unknown client {brief(client)}")
-        self._begin_round(slot, lead)
-        leaver = self._clients.pop(client)
-        self._load.remove(leaver.window)
-        self._policy.depart(leaver)
-        if self._policy.settings is not self._wanted:
-            self._change_policy()
-        decisions: list[Decision] = [self._handover.release(leaver, self._forest)]
-        if self._forest.touched:
-            decisions += self._handover.announce(self._forest)
-        self._forest.touched[client] = leaver
-        self._end_round()
-        return decisions
+        self._latest = self._schedule.release(self._schedule.clients[client], slot, lead)
+        return self._latest.decisions
 
     def figures(self) -> Figures:
-        tally, settings = self._tally, self._policy.settings
-        channels, lower_bound = len(self._forest.channels), self._load.ceiling()
+        tally, settings = self._schedule.tally, self._schedule.policy.settings
+        channels, lower_bound = len(self._schedule.forest.channels), self._schedule.load.ceiling()
         ratio = channels / lower_bound if lower_bound else 1.0
         moves = settings.reallocation_cost * tally.reallocations / max(tally.rounds, 1)
         busy = tally.busy_rounds
@@ -105,7 +79,7 @@ class Pool:
             policy=settings.name,
             rounds=tally.rounds,
             clients=len(self),
-            load=self._load.value,
+            load=self._schedule.load.value,
             lower_bound=lower_bound,
             channels=channels,
             reallocations=tally.reallocations,
@@ -124,74 +98,23 @@ class Pool:
 
     def touched(self) -> Iterable[str]:
         """The clients whose rows the latest round may have changed. A row can change without a decision."""
-        return self._forest.touched
+        return self._latest.rows
 
     def header(self) -> Header:
-        return Header(FORMAT_VERSION, self._policy.settings, copy(self._tally), self._policy.memory())
+        return Header(
+            FORMAT_VERSION, self._schedule.policy.settings, copy(self._schedule.tally), self._schedule.policy.memory()
+        )
 
     def row(self, name: str) -> Row | None:
         """A client's row; None if it is not active."""
-        if not (client := self._clients.get(name)):
-            return None
-        assert client.decision
-        leaf = client.leaf
-        splits = leaf.splits() if leaf.period & (leaf.period - 1) else ()
-        return Row(FORMAT_VERSION, client.decision, client.due, splits, client.earlier)
+        client = self._schedule.clients.get(name)
+        return None if client is None else self._schedule.row(client)
 
     @classmethod
     def restore(cls, name: str, header: Header, rows: Iterable[Row], policy: PolicySettings | None = None) -> "Pool":
         """The pool that wrote these, in any order. Another `policy` than the header's takes over in the next round."""
         pool = cls(header.policy, name)
+        pool._schedule = Schedule(name, header.policy, header.memory, copy(header.tally), rows)
         if policy and policy != header.policy:
-            pool._wanted = policy
-        pool._tally = copy(header.tally)
-        pool._forest = Forest.rebuild(map(pool._readmit, rows))
-        pool._start_policy(header.policy, header.memory)
-        pool._handover = Handover(name, pool._tally)
-        pool._handover.restore(pool._clients.values(), pool._forest)
+            pool._schedule.next_policy = policy
         return pool
-
-    def _readmit(self, row: Row) -> Seat:
-        decision = row.decision
-        client = self._clients[decision.client] = Client(decision.client, decision.window)
-        client.decision, client.due, client.earlier = decision, row.due, row.earlier
-        self._load.add(decision.window)
-        splits = row.splits or (2,) * (decision.period.bit_length() - 1)
-        return Seat(client, decision.channel, decision.offset, splits)
-
-    # A round.
-
-    def _begin_round(self, slot: int, lead: int) -> None:
-        tally, bridges = self._tally, self._handover.bridges
-        tally.rounds += 1
-        self._forest.touched = {}
-        if slot > tally.slot:
-            tally.slot = slot
-        start = slot + lead
-        if start > tally.from_slot:
-            tally.channel_slots += len(self._forest.channels) * (start - tally.from_slot)
-            if bridges.owners:
-                tally.channel_slots += bridges.spare_slots(tally.from_slot, start)
-                bridges.expire(start)
-            tally.from_slot = start
-
-    def _end_round(self) -> None:
-        if self._clients:
-            ratio = len(self._forest.channels) / self._load.ceiling()
-            self._tally.end_busy_round(ratio, self._wanted.reallocation_cost, len(self._handover.bridges.spare))
-
-    def _start_policy(self, settings: PolicySettings, memory: Mapping[str, float]) -> None:
-        self._policy = make_policy(settings, self._forest, self._load, memory)
-
-    def _change_policy(self) -> None:
-        if self._policy.shares_layout_with(self._wanted):
-            self._start_policy(self._wanted, self._policy.memory())
-            self._policy.take_over()
-            return
-        touched = self._forest.touched
-        self._forest, self._load = Forest(), Load()
-        self._forest.touched = touched
-        self._start_policy(self._wanted, {})
-        for client in sorted(self._clients.values(), key=lambda client: (client.window, client.name)):
-            self._load.add(client.window)
-            self._policy.arrive(client)

@@ -1,40 +1,45 @@
-"""The broadcast tree: one per channel, whose leaves share out the channel's slots.
+"""The broadcast tree. Each channel has one, and its leaves share out the channel's slots.
 
-A node `(period, offset)` owns the slots `s` with `s % period == offset`. Splitting it `q` ways deals those slots in
-turn to `q` children, so two leaves never share a slot. Children that are all free merge back, which makes a tree's
-shape a function of its occupied leaves and the splits above them: that is all a stored row has to keep.
+A node `(period, offset)` owns the slots `s` with `s % period == offset`. Splitting a node `q` ways deals its slots in
+turn to `q` children, so two leaves never own the same slot. When all the children of a node are free, they merge back
+into it. The shape of a tree therefore follows from its occupied leaves and the splits above them, and that is all
+that the table has to store.
 """
 
 from __future__ import annotations
 
-from bisect import bisect_left
-from collections.abc import Iterator, Sequence
-from operator import attrgetter
+from typing import Final
 
 from stream_ws.scheduling.decisions import Placing
 
-# A channel's capacity, in units that every usable period divides: sums of shares are exact, so a restore repeats them.
-CAPACITY = 2**31 * 3**6 * 5**4 * 7**3
+# The capacity of one channel. Every usable period divides it, so a leaf's share, `CAPACITY // period`, is a whole
+# number. Sums of shares are then exact, and come out the same after a restore.
+CAPACITY: Final[int] = 2**31 * 3**6 * 5**4 * 7**3
 
-by_offset = attrgetter("offset")
+_NO_CHILDREN: Final[list[Node]] = []  # All leaves share this list to save memory, so it must never be changed.
 
 
 class Client:
-    """An active client. A policy decides `leaf`; the handover keeps the rest."""
+    """An active client. The policy chooses its `leaf`, and the handover keeps its decisions and its due slot."""
 
     __slots__ = ("decision", "due", "earlier", "leaf", "name", "window")
-
-    leaf: Node
-    due: int  # the last slot for its first transmission under `decision`
 
     def __init__(self, name: str, window: int) -> None:
         self.name = name
         self.window = window
-        self.decision: Placing | None = None
-        self.earlier: tuple[Placing, ...] = ()  # decisions still in force before `decision` starts
+        self.leaf: Node = NOWHERE
+        self.decision: Placing | None = None  # The latest one. A newcomer has none until its round ends.
+        self.due = 0  # The last slot in which the client may make its first transmission under `decision`.
+        self.earlier: tuple[Placing, ...] = ()  # The decisions that stay in force until `decision` starts.
+
+    @property
+    def is_placed(self) -> bool:
+        return self.leaf.client is self
 
 
 class Node:
+    """A node of a channel's tree. A leaf holds one client or is free."""
+
     __slots__ = ("channel", "children", "client", "count", "offset", "parent", "period")
 
     def __init__(self, channel: Channel, period: int, offset: int, parent: Node | None) -> None:
@@ -42,74 +47,105 @@ class Node:
         self.period = period
         self.offset = offset
         self.parent = parent
-        self.children: Sequence[Node] = ()
+        self.children = _NO_CHILDREN
         self.client: Client | None = None
-        self.count = 0  # clients at or under this node
+        self.count = 0  # The number of clients at or under this node.
 
-    def split(self, ways: int) -> Sequence[Node]:
-        channel, period = self.channel, self.period * ways
-        if ways == 2:  # by far the commonest, and a comprehension costs as much as the two nodes
-            self.children = (
-                Node(channel, period, self.offset, self),
-                Node(channel, period, self.offset + self.period, self),
-            )
-        else:
-            self.children = [Node(channel, period, offset, self) for offset in range(self.offset, period, self.period)]
-        return self.children
+    def split(self, ways: int) -> list[Node]:
+        """Give a free leaf `ways` free children, and return them."""
+        period = self.period * ways
+        children = [self] * ways  # A list that is made at its full size takes less memory than one that has grown.
+        for index in range(ways):
+            children[index] = Node(self.channel, period, self.offset + index * self.period, self)
+        self.children = children
+        return children
+
+    def merge(self) -> None:
+        """Drop the children, which makes the node a leaf again."""
+        self.children = _NO_CHILDREN
 
     def splits(self) -> tuple[int, ...]:
-        """How many ways each ancestor is split, from the root down."""
+        """How many ways each ancestor is split, from the root down. It still holds for a leaf that was merged away."""
         ways = []
-        node = self.parent
-        while node:
-            ways.append(len(node.children))
-            node = node.parent
-        return tuple(ways[::-1])
-
-    def clients(self) -> list[Client]:
-        found, pending = [], [self]
-        while pending:
-            node = pending.pop()
-            if node.client:
-                found.append(node.client)
-            else:
-                pending += node.children
-        return found
-
-    def any_client(self) -> Client:
-        """One client under this node, always the same one, found without visiting the others."""
         node = self
-        while not node.client:
-            node = next(child for child in reversed(node.children) if child.count)
-        return node.client
+        while node.parent is not None:
+            ways.append(node.period // node.parent.period)
+            node = node.parent
+        ways.reverse()
+        return tuple(ways)
 
-    def leaves(self) -> Iterator[Node]:
+    def contains(self, other: Node) -> bool:
+        """Whether `other`, a node of the same channel, is at or under this one."""
+        return other.period % self.period == 0 and other.offset % self.period == self.offset
+
+    def leaves(self) -> list[Node]:
+        found = []
         pending = [self]
         while pending:
             node = pending.pop()
             if node.children:
-                pending += node.children
+                pending.extend(node.children)
             else:
-                yield node
+                found.append(node)
+        return found
+
+    def clients(self) -> list[Client]:
+        return [leaf.client for leaf in self.leaves() if leaf.client is not None]
+
+    def any_client(self) -> Client:
+        """One client under this node, found without visiting the others. The same tree always gives the same one."""
+        node = self
+        while node.client is None:
+            occupied = [child for child in node.children if child.count]
+            node = occupied[-1]
+        return node.client
 
 
 class Channel:
+    """An open channel: its tree, and an index of the tree's free leaves."""
+
     __slots__ = ("free", "number", "root", "used")
 
     def __init__(self, number: int) -> None:
         self.number = number
         self.root = Node(self, 1, 0, None)
-        self.used = 0  # of CAPACITY
-        self.free: dict[int, list[Node]] = {}  # period -> free leaves, by offset
+        self.used = 0  # How much of `CAPACITY` the clients' leaves take up.
+        self.free: dict[int, list[Node]] = {}  # The free leaves of each period, in order of offset.
 
     def next_idle(self, slot: int) -> int:
         """The first slot from `slot` on that no placement uses. The channel must not be full."""
-        wait = CAPACITY
+        shortest_wait = CAPACITY
         for period, leaves in self.free.items():
-            if len(leaves) == 1:
-                gap = (leaves[0].offset - slot) % period
-            else:
-                gap = (leaves[bisect_left(leaves, slot % period, key=by_offset) % len(leaves)].offset - slot) % period
-            if gap < wait:
-                wait = gap
-        return slot + wait
+            # The leaf that fires next is the first at or after the slot's phase, or else the first of the next period.
+            leaf = leaves[index_of_offset(leaves, slot % period) % len(leaves)]
+            shortest_wait = min(shortest_wait, (leaf.offset - slot) % period)
+        return slot + shortest_wait
+
+
+def index_of_offset(leaves: list[Node], offset: int) -> int:
+    """The index of the first leaf whose offset is at least `offset`, in a list that is in order of offset.
+
+    This is `bisect_left` with a key. It is written out because calling a key function is slow in compiled code.
+    """
+    low = 0
+    high = len(leaves)
+    while low < high:
+        middle = (low + high) >> 1
+        if leaves[middle].offset < offset:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+def by_offset(node: Node) -> int:
+    return node.offset
+
+
+def largest_first(client: Client) -> tuple[int, str]:
+    """A sort key. A client is large if its window is short, because it then takes a large share of a channel."""
+    return client.window, client.name
+
+
+# The leaf of a client that has not been placed yet.
+NOWHERE: Final[Node] = Channel(-1).root

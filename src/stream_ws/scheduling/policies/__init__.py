@@ -24,10 +24,10 @@ MAX_COST = 1e6
 
 
 class PolicySettings(Struct, frozen=True):
-    """A policy and its dials. A bad value raises `ValueError`."""
+    """The name of a policy, and the settings that tune it. A bad value raises `ValueError`."""
 
     name: str = DEFAULT_POLICY
-    reallocation_cost: float = 1.0  # the weight of moves in the objective; `adaptive` also steers by it
+    reallocation_cost: float = 1.0  # The weight of a move in the objective. `adaptive` also steers by it.
     lazy_limit: str = DEFAULT_LAZY_LIMIT
     big_channel: bool = True
 
@@ -43,6 +43,7 @@ class PolicySettings(Struct, frozen=True):
 
 
 def make_policy(settings: PolicySettings, forest: Forest, load: Load, memory: Mapping[str, float]) -> Policy:
+    """The policy for a forest, which may hold clients already. `memory` is what an earlier policy stored."""
     policy = POLICIES[settings.name](settings, forest, load)
     policy.recall(memory)
     return policy

@@ -1,4 +1,4 @@
-"""What a pool asks of a policy."""
+"""What a pool asks of a policy. To add one, subclass `Policy` in a new file and name it in `POLICIES`."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from stream_ws.scheduling.forest import Forest
 from stream_ws.scheduling.load import Load
+from stream_ws.scheduling.moves import Moves
 from stream_ws.scheduling.tree import Client
 
 if TYPE_CHECKING:
@@ -15,10 +16,13 @@ if TYPE_CHECKING:
 
 
 class Policy(ABC):
-    """Decides which leaf each client holds. It knows nothing of time: the handover makes its moves safe.
+    """A policy decides which leaf each client holds. It changes the forest, and returns the moves that it made.
 
-    `load` already includes the event at hand. A choice may depend only on the forest, the load, the settings and
-    `memory()`, and never on the order of a set or dict that history built, or a restore would not repeat it.
+    It knows nothing of time, because the handover makes its moves safe afterwards. When it is called, `load` already
+    includes the event at hand.
+
+    A choice may depend only on the forest, the load, the settings and `memory()`. In particular it must not depend on
+    the order of a set or dict that grew with the pool's history, or a restored pool would choose differently.
     """
 
     def __init__(self, settings: PolicySettings, forest: Forest, load: Load) -> None:
@@ -27,27 +31,36 @@ class Policy(ABC):
         self.load = load
 
     @abstractmethod
-    def arrive(self, client: Client) -> None:
+    def arrive(self, client: Client) -> Moves:
         """Place a new client."""
 
     @abstractmethod
-    def depart(self, client: Client) -> None:
+    def depart(self, client: Client) -> Moves:
         """Vacate a client's leaf."""
 
     @abstractmethod
-    def resize(self, client: Client) -> None:
+    def resize(self, client: Client) -> Moves:
         """Serve a placed client whose window has changed."""
 
     def memory(self) -> dict[str, float]:
-        """Whatever the policy knows that the forest does not show."""
+        """Whatever the policy knows that the forest does not show. It is stored in the pool's header."""
         return {}
 
     def recall(self, memory: Mapping[str, float]) -> None:  # noqa: B027
-        """Called once, before any event: take back `memory()`, and index a forest that may already hold clients."""
+        """Take back what `memory()` gave, and index a forest that may hold clients. It is called before any event."""
+
+    def undo(self, moves: Moves, memory: Mapping[str, float]) -> None:
+        """Take back an event without trace, given its moves and the memory from before it.
+
+        The caller first takes the event out of `load`.
+        """
+        self.forest.undo(moves)
+        self.recall(memory)
 
     def shares_layout_with(self, other: PolicySettings) -> bool:
-        """Whether a policy with these settings can go on from this one's forest, rather than re-place everyone."""
+        """Whether a policy with other settings can go on from this one's forest, without placing everyone again."""
         return other.name == self.settings.name
 
-    def take_over(self) -> None:  # noqa: B027
-        """Establish the policy's guarantee on a forest that other settings made."""
+    def take_over(self) -> Moves:
+        """Establish the policy's guarantee on a forest that was laid out under other settings."""
+        return Moves()

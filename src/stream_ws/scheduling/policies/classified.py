@@ -1,20 +1,23 @@
-"""`classified`: channels that each serve one rounded window, and one big channel for windows that dwarf the pool.
+"""`classified`: each channel serves one rounded window, and one *big channel* serves all the very long windows.
 
-At most one channel of a class is not full, and a departure refills its hole with one move, which keeps reallocations
-within 1.5 a round. The big channel takes arrivals whose window is at least `2N`, where `N` is the smallest power of
-two not below the number of clients. They leave it below `N`, and everyone above `4N` joins it.
+The clients with one rounded window form a *class*. At most one channel of a class has room. A departure from any other
+channel of the class is refilled from that one with a single move, which keeps reallocations within 1.5 a round.
 
-The paper gives everyone on the big channel period `N` and re-schedules them all whenever `N` changes. Here each keeps
-its own rounded window as its period. A client sits under one node of period `N` and there are `N` of those, so one is
-always wholly free: nobody ever has to make room.
+Let `N`, the *scale*, be the smallest power of two that is not below the number of clients. An arrival with a window of
+at least `2N` goes to the big channel. A client leaves the big channel when its window is below `N`, and every client
+with a window above `4N` joins it.
+
+The paper gives everyone on the big channel the period `N`, and schedules them all again whenever `N` changes. Here each
+keeps its own rounded window as its period. A client sits under one node of period `N`, and there are `N` such nodes, so
+one of them is always wholly free and nobody ever has to make room.
 """
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from stream_ws.scheduling.moves import Moves
 from stream_ws.scheduling.policies.base import Policy
 from stream_ws.scheduling.policies.halving import deepest_fit, halve_down, rounded
 from stream_ws.scheduling.tree import Channel, Client
@@ -24,19 +27,20 @@ if TYPE_CHECKING:
 
 
 def hyperceiling(clients: int) -> int:
+    """The smallest power of two that is not below `clients`."""
     return 1 << max(clients - 1, 0).bit_length()
 
 
 class Classified(Policy):
     def recall(self, memory: Mapping[str, float]) -> None:
         self._scale = hyperceiling(self.load.clients)
-        self._big = self.forest.channels.get(int(memory.get("big_channel", -1)))
-        self._on_big: defaultdict[int, dict[str, Client]] = defaultdict(dict)  # by period
-        self._unfilled: dict[int, Channel] = {}  # period -> the one channel of that class with room
+        self._big: Channel | None = self.forest.channels.get(int(memory.get("big_channel", -1)))
+        self._on_big: dict[int, dict[str, Client]] = {}  # The clients of the big channel, by period and name.
+        self._unfilled: dict[int, Channel] = {}  # For each class's period, the one channel of that class with room.
         for channel in self.forest.channels.values():
             if channel is self._big:
                 for client in channel.root.clients():
-                    self._on_big[client.leaf.period][client.name] = client
+                    self._on_big.setdefault(client.leaf.period, {})[client.name] = client
             elif channel.free:
                 self._unfilled[channel.root.any_client().leaf.period] = channel
 
@@ -44,72 +48,86 @@ class Classified(Policy):
         return {"big_channel": self._big.number} if self._big else {}
 
     def shares_layout_with(self, other: PolicySettings) -> bool:
-        return super().shares_layout_with(other) and other.big_channel == self.settings.big_channel
+        return other.name == self.settings.name and other.big_channel == self.settings.big_channel
 
-    def arrive(self, client: Client) -> None:
+    def arrive(self, client: Client) -> Moves:
+        moves = Moves(client)
         if self.load.clients > self._scale:
             self._scale *= 2
-            self._evict_from_big()
-        self._place(client)
+            self._evict_from_big(moves)
+        self._place(client, moves)
+        return moves
 
-    def depart(self, client: Client) -> None:
-        self._remove(client)
+    def depart(self, client: Client) -> Moves:
+        moves = Moves(client)
+        self._remove(client, moves)
         if hyperceiling(self.load.clients) < self._scale:
             self._scale //= 2
-            self._gather_on_big()
+            self._gather_on_big(moves)
+        return moves
 
-    def resize(self, client: Client) -> None:
+    def resize(self, client: Client) -> Moves:
+        moves = Moves(client)
         if rounded(client.window) != client.leaf.period:
-            self._remove(client)
-            self._place(client)
+            self._remove(client, moves)
+            self._place(client, moves)
+        return moves
 
-    def _place(self, client: Client) -> None:
+    def _place(self, client: Client, moves: Moves) -> None:
         if self.settings.big_channel and client.window >= 2 * self._scale:
-            self._place_on_big(client)
+            self._place_on_big(client, moves)
         else:
-            self._place_in_class(client)
+            self._place_in_class(client, moves)
 
-    def _place_on_big(self, client: Client) -> None:
+    def _place_on_big(self, client: Client, moves: Moves) -> None:
         leaf = deepest_fit(self._big, client.window) if self._big else self.forest.open()
         self._big = leaf.channel
-        halve_down(self.forest, client, leaf)
-        self._on_big[client.leaf.period][client.name] = client
+        halve_down(self.forest, client, leaf, moves)
+        self._on_big.setdefault(client.leaf.period, {})[client.name] = client
 
-    def _place_in_class(self, client: Client) -> None:
+    def _place_in_class(self, client: Client, moves: Moves) -> None:
         period = rounded(client.window)
         unfilled = self._unfilled.pop(period, None)
         leaf = deepest_fit(unfilled, period) if unfilled else self.forest.open()
-        halve_down(self.forest, client, leaf)
+        halve_down(self.forest, client, leaf, moves)
         if leaf.channel.free:
             self._unfilled[period] = leaf.channel
 
-    def _remove(self, client: Client) -> None:
-        channel, period = client.leaf.channel, client.leaf.period
+    def _remove(self, client: Client, moves: Moves) -> None:
+        channel = client.leaf.channel
+        period = client.leaf.period
         self.forest.vacate(client.leaf)
         if channel is self._big:
             del self._on_big[period][client.name]
-            if not channel.root.count:
+            if channel.root.count == 0:
                 self._big = None
             return
         unfilled = self._unfilled.pop(period, channel)
         if unfilled is not channel:
-            self.forest.move_branch(unfilled.root.any_client().leaf, deepest_fit(channel, period))
+            # Two channels of the class have room now, so one client moves over to fill the hole.
+            filler = unfilled.root.any_client()
+            self.forest.move_branch(filler.leaf, deepest_fit(channel, period), moves)
         if unfilled.root.count:
             self._unfilled[period] = unfilled
 
-    def _evict_from_big(self) -> None:
-        for period in sorted(period for period in self._on_big if period < self._scale):
-            for _, client in sorted(self._on_big[period].items()):
-                self._remove(client)
-                self._place_in_class(client)
+    def _evict_from_big(self, moves: Moves) -> None:
+        """The scale has doubled, so the clients whose periods are now below it go to their classes."""
+        for period in sorted([period for period in self._on_big if period < self._scale]):
+            clients = self._on_big[period]
+            for name in sorted(clients):
+                client = clients[name]
+                self._remove(client, moves)
+                self._place_in_class(client, moves)
 
-    def _gather_on_big(self) -> None:
+    def _gather_on_big(self, moves: Moves) -> None:
+        """The scale has halved, so the classes whose periods are now above four times it go to the big channel."""
         if not self.settings.big_channel:
             return
-        # A class this wide has more places on a channel than the pool has clients, so its only channel is unfilled.
-        for period in sorted(period for period in self._unfilled if period > 4 * self._scale):
+        # One channel of such a class has more places than the pool has clients. So the class has only that channel,
+        # and it is among the unfilled ones.
+        for period in sorted([period for period in self._unfilled if period > 4 * self._scale]):
             clients = self._unfilled.pop(period).root.clients()
             for client in clients:
                 self.forest.vacate(client.leaf)
             for client in clients:
-                self._place_on_big(client)
+                self._place_on_big(client, moves)

@@ -1,20 +1,23 @@
-"""`lazy`: place as `preemptive` does, but tidy up only after a departure that leaves the pool over a limit.
+"""`lazy`: place clients as `preemptive` does, but tidy up only after a departure that leaves too many channels open.
 
-After such a departure the pool is within the limit, or as tight as `preemptive`: rounding alone can keep it over.
+After such a departure the pool is within its limit, or else as tight as `preemptive` would make it. The second can
+happen because rounding the windows may by itself keep a pool over the limit.
 """
 
 import math
 from collections.abc import Callable, Mapping
 
 from stream_ws.scheduling.load import Load
+from stream_ws.scheduling.moves import Moves
 from stream_ws.scheduling.policies.preemptive import Preemptive
 
-Limit = Callable[[Load], float]  # the most channels that a pool may use without tidying
+# A limit gives the most channels that a pool with a given load may use without tidying up.
+Limit = Callable[[Load], float]
 
 DEFAULT_LAZY_LIMIT = "additive"
 NAMED_LIMITS: dict[str, Limit] = {
-    "additive": lambda load: load.value + 4 * math.sqrt(load.value),  # the paper's experiments
-    "ratio": lambda load: 4 * math.sqrt(load.value) * load.ceiling(),  # the paper's analysis
+    "additive": lambda load: load.value + 4 * math.sqrt(load.value),  # The paper's experiments use this.
+    "ratio": lambda load: 4 * math.sqrt(load.value) * load.ceiling(),  # The paper's analysis uses this.
     "never": lambda load: math.inf,
 }
 
@@ -36,6 +39,6 @@ class Lazy(Preemptive):
     def recall(self, memory: Mapping[str, float]) -> None:
         self._limit = lazy_limit(self.settings.lazy_limit)
 
-    def tidy(self) -> None:
+    def tidy(self, moves: Moves) -> None:
         if len(self.forest.channels) > self._limit(self.load):
-            super().tidy()
+            super().tidy(moves)

@@ -1,7 +1,7 @@
-"""`preemptive`: tidy up after every departure.
+"""`preemptive`: after every departure, move clients until the free leaves are merged as far as they can be.
 
-The pool keeps at most one free leaf per depth. Those add up to less than a channel, so it always uses exactly
-`ceil(sum(1 / rounded window))` channels, and pays for that in moves.
+The pool then has at most one free leaf of each period. Together those are less than a channel, so the pool always uses
+exactly `ceil(sum(1 / rounded window))` channels. It pays for that in moves.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from bisect import bisect_right
 from typing import TYPE_CHECKING
 
 from stream_ws.scheduling.forest import Forest
+from stream_ws.scheduling.moves import Moves
 from stream_ws.scheduling.policies.base import Policy
 from stream_ws.scheduling.policies.halving import halve_down, rounded
 from stream_ws.scheduling.tree import Client, Node
@@ -19,47 +20,66 @@ if TYPE_CHECKING:
 
 
 class Preemptive(Policy):
-    def arrive(self, client: Client) -> None:
-        forest = self.forest
-        fitting = bisect_right(forest.periods, client.window)
-        halve_down(forest, client, forest.first_free(forest.periods[fitting - 1]) if fitting else forest.open())
+    def arrive(self, client: Client) -> Moves:
+        moves = Moves(client)
+        self._place(client, moves)
+        return moves
 
-    def depart(self, client: Client) -> None:
+    def depart(self, client: Client) -> Moves:
+        moves = Moves(client)
         self.forest.vacate(client.leaf)
-        self.tidy()
+        self.tidy(moves)
+        return moves
 
-    def resize(self, client: Client) -> None:
+    def resize(self, client: Client) -> Moves:
+        moves = Moves(client)
         if rounded(client.window) != client.leaf.period:
             self.forest.vacate(client.leaf)
-            self.arrive(client)
-            self.tidy()
+            self._place(client, moves)
+            self.tidy(moves)
+        return moves
 
     def shares_layout_with(self, other: PolicySettings) -> bool:
         return other.name in ("preemptive", "lazy")
 
-    def take_over(self) -> None:
-        self.tidy()
+    def take_over(self) -> Moves:
+        moves = Moves()
+        self.tidy(moves)
+        return moves
 
-    def tidy(self) -> None:
-        """Merge free leaves in pairs, smallest depth first, by moving the twin branch that has fewer clients."""
+    def tidy(self, moves: Moves) -> None:
+        """Merge free leaves of equal period in pairs, starting with the shortest period.
+
+        Each of the two leaves has an occupied twin. The twin with fewer clients moves onto the other free leaf, and
+        the leaf that it leaves behind merges with its own free twin.
+        """
         forest = self.forest
         while forest.free_leaves > len(forest.periods):
             first, last = _shallowest_pair(forest)
-            first_twin, last_twin = _twin(first), _twin(last)
+            first_twin = _twin(first)
+            last_twin = _twin(last)
             if first_twin.count < last_twin.count:
-                forest.move_branch(first_twin, last)
+                forest.move_branch(first_twin, last, moves)
             else:
-                forest.move_branch(last_twin, first)
+                forest.move_branch(last_twin, first, moves)
+
+    def _place(self, client: Client, moves: Moves) -> None:
+        """Take the free leaf with the longest period within the window, or open a channel if there is none."""
+        forest = self.forest
+        fitting = bisect_right(forest.periods, client.window)
+        leaf = forest.first_free(forest.periods[fitting - 1]) if fitting else forest.open()
+        halve_down(forest, client, leaf, moves)
 
 
 def _shallowest_pair(forest: Forest) -> tuple[Node, Node]:
-    channels, free = forest.channels, forest.free
+    """The first and the last free leaf of the shortest period that has more than one."""
     for period in forest.periods:
-        numbers = free[period]
-        leaves = channels[numbers[0]].free[period]
-        if len(numbers) > 1 or len(leaves) > 1:
-            break
-    return leaves[0], channels[numbers[-1]].free[period][-1]
+        first = forest.first_free(period)
+        last_channel = forest.channels[forest.free[period][-1]]
+        last = last_channel.free[period][-1]
+        if first is not last:
+            return first, last
+    raise AssertionError("no period has two free leaves")
 
 
 def _twin(leaf: Node) -> Node:

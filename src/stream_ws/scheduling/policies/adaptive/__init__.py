@@ -1,8 +1,12 @@
-"""`adaptive`: periods close under their windows, and moves only where they pay.
+"""`adaptive`: it gives each client a period close under its window, and moves clients only where that pays.
 
-`ladder` says which periods exist and what a leaf wastes, `search` picks the cheapest leaf, `retiming` makes one where
-none is free, `policy` decides when to open and close channels, and `repack` guarantees `channels <= ceil(2H) + 1`.
-Every constant that was tuned is in `tuning`.
+- `policy` decides when to open a channel and when to empty one. Start there.
+- `ladder` says which periods exist, and how much capacity a free leaf would waste on a window.
+- `search` picks the cheapest free leaf for a client, and `prices` says what each channel adds to a leaf's price.
+- `retiming` makes a free leaf where there is none, by moving a few clients within their channel.
+- `ranking` keeps the channels in order of how full they are.
+- `repack` is the last resort, which guarantees `channels <= ceil(2H) + 1`.
+- `tuning` holds every constant that was tuned.
 """
 
 from stream_ws.scheduling.policies.adaptive.policy import Adaptive

@@ -1,48 +1,60 @@
-"""The periods that `adaptive` uses, and what it wastes to serve a window from a given free leaf.
+"""The periods that `adaptive` uses, and how much it wastes to serve a window from a given free leaf.
 
-Splits by 2, 3, 5 and 7 reach periods within a few percent of any window, where halving alone can waste half.
+Halving alone can waste up to half of what a client is given. Splitting by 2, 3, 5 and 7 reaches a period within a few
+percent of any window. These periods are the *rungs* of the ladder, and a client's *target* is the highest rung that is
+no longer than its window.
 """
 
 import math
 from bisect import bisect_right
-from functools import cache, lru_cache
+from typing import Final
 
 from stream_ws.scheduling.limits import MAX_WINDOW
 from stream_ws.scheduling.policies.adaptive import tuning
 from stream_ws.scheduling.tree import CAPACITY
 
-PRIMES = (2, 3, 5, 7)
-# Odd parts stop below 1000: finer rungs gain under 1% and scatter the free leaves over more periods.
-_ODD_PARTS = [odd for odd in range(1, 1000, 2) if CAPACITY % odd == 0]
-RUNGS = sorted(odd << twos for odd in _ODD_PARTS for twos in range(32) if odd << twos <= MAX_WINDOW)
+PRIMES: Final = (2, 3, 5, 7)
+# The odd parts stop below 1000. Finer rungs would gain less than 1%, and scatter the free leaves over more periods.
+_ODD_PARTS: Final = [odd for odd in range(1, 1000, 2) if CAPACITY % odd == 0]
+RUNGS: Final = sorted([odd << twos for odd in _ODD_PARTS for twos in range(32) if odd << twos <= MAX_WINDOW])
 
 
-class Fit(dict[int, float]):
-    """For one target period: the price of serving it from a free leaf, by the leaf's period. Filled on demand."""
+class Fit:
+    """How well free leaves serve one target. Each answer is worked out when it is first needed, and then kept."""
 
     def __init__(self, target: int) -> None:
-        super().__init__()
         self.target = target
+        self._prices: dict[int, float] = {}
+        self._splits: dict[int, tuple[int, ...]] = {}
 
-    def __missing__(self, leaf_period: int) -> float:
+    def price(self, leaf_period: int) -> float:
+        """The capacity that is wasted, as a fraction of the client's own load, plus a little for each split."""
         if leaf_period > self.target:
             return math.inf
-        period = _highest_multiple(leaf_period, self.target)
-        price = self[leaf_period] = self.target / period - 1 + tuning.SPLIT_PRICE * math.log2(period // leaf_period)
+        price = self._prices.get(leaf_period)
+        if price is None:
+            period = _highest_multiple(leaf_period, self.target)
+            price = self.target / period - 1 + tuning.SPLIT_PRICE * math.log2(period // leaf_period)
+            self._prices[leaf_period] = price
         return price
 
+    def splits(self, leaf_period: int) -> tuple[int, ...]:
+        ways = self._splits.get(leaf_period)
+        if ways is None:
+            ways = splits(leaf_period, self.target)
+            self._splits[leaf_period] = ways
+        return ways
 
-@lru_cache(maxsize=1 << 15)
+
+_FITS: Final = [Fit(rung) for rung in RUNGS]
+
+
 def fit_of(window: int) -> Fit:
-    return _fit(RUNGS[bisect_right(RUNGS, window) - 1])
+    return _FITS[bisect_right(RUNGS, window) - 1]
 
 
-_fit = cache(Fit)
-
-
-@lru_cache(maxsize=1 << 15)
 def splits(leaf_period: int, target: int) -> tuple[int, ...]:
-    """How to split a free leaf to come closest under `target`. Small primes first leave the largest pieces free."""
+    """How to split a free leaf to come closest under `target`. Small primes go first, to leave large pieces free."""
     rest = _highest_multiple(leaf_period, target) // leaf_period
     ways = []
     for prime in PRIMES:
@@ -53,6 +65,7 @@ def splits(leaf_period: int, target: int) -> tuple[int, ...]:
 
 
 def _highest_multiple(period: int, target: int) -> int:
+    """The highest rung up to `target` that is a multiple of `period`."""
     index = bisect_right(RUNGS, target) - 1
     while RUNGS[index] % period:
         index -= 1

@@ -5,39 +5,40 @@ from bisect import bisect_left, insort
 from stream_ws.scheduling.forest import Forest
 from stream_ws.scheduling.tree import Channel
 
-Entry = tuple[int, int]  # a measure, then the channel's number, which breaks ties
+Entry = tuple[int, int]  # What is measured, and then the channel's number, which breaks ties.
 
 
 class Ranking:
-    """Kept lazily: most rounds never ask, so they only note the channel that they changed."""
+    """Most rounds never ask for the order. So a change only adds its channel to `stale`, and sorting waits."""
 
     def __init__(self, forest: Forest) -> None:
         self.stale: set[int] = set(forest.channels)
         self._channels: dict[int, Channel] = forest.channels
         self._by_count: list[Entry] = []
         self._by_use: list[Entry] = []
-        self._entries: dict[int, tuple[Entry, Entry]] = {}
+        self._entries: dict[int, tuple[Entry, Entry]] = {}  # Each channel's entries in the two lists.
 
     def by_count(self) -> list[Entry]:
-        """(clients, number), fewest first."""
-        if self.stale:
-            self._refresh()
+        """Each channel's count of clients and its number. The one with the fewest clients is first."""
+        self._refresh()
         return self._by_count
 
     def by_use(self) -> list[Entry]:
-        """(used, number), emptiest first."""
-        if self.stale:
-            self._refresh()
+        """Each channel's used capacity and its number. The emptiest is first."""
+        self._refresh()
         return self._by_use
 
     def _refresh(self) -> None:
-        by_count, by_use, entries = self._by_count, self._by_use, self._entries
         for number in self.stale:
-            if old := entries.pop(number, None):
-                del by_count[bisect_left(by_count, old[0])]
-                del by_use[bisect_left(by_use, old[1])]
-            if channel := self._channels.get(number):
-                count, use = entries[number] = (channel.root.count, number), (channel.used, number)
-                insort(by_count, count)
-                insort(by_use, use)
+            if number in self._entries:
+                count, use = self._entries.pop(number)
+                self._by_count.pop(bisect_left(self._by_count, count))
+                self._by_use.pop(bisect_left(self._by_use, use))
+            channel = self._channels.get(number)
+            if channel is not None:
+                count = (channel.root.count, number)
+                use = (channel.used, number)
+                self._entries[number] = (count, use)
+                insort(self._by_count, count)
+                insort(self._by_use, use)
         self.stale.clear()

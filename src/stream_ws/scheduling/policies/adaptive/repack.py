@@ -9,13 +9,16 @@ group fits into one channel fewer.
 from collections.abc import Iterable
 
 from stream_ws.scheduling.forest import Forest
-from stream_ws.scheduling.policies.adaptive.retiming import largest_first
+from stream_ws.scheduling.moves import Moves
 from stream_ws.scheduling.policies.halving import deepest_fit, halve_down, rounded
-from stream_ws.scheduling.tree import CAPACITY, Channel, Client
+from stream_ws.scheduling.tree import CAPACITY, Channel, Client, largest_first
 
 
-def repack(forest: Forest, channels: Iterable[Channel]) -> set[int]:
-    """Close one channel by re-placing a group taken from the front of `channels`. Returns the numbers it changed."""
+def repack(forest: Forest, channels: Iterable[Channel], moves: Moves) -> set[int]:
+    """Close one channel, by placing again the clients of as many of `channels`, from the front, as that takes.
+
+    Returns the numbers of the channels that it changed.
+    """
     changed: set[int] = set()
     clients: list[Client] = []
     spare = 0
@@ -30,10 +33,10 @@ def repack(forest: Forest, channels: Iterable[Channel]) -> set[int]:
                 break
     for client in clients:
         forest.vacate(client.leaf)
-    filling = None
+    filling: Channel | None = None
     for client in sorted(clients, key=largest_first):
         leaf = deepest_fit(filling, client.window) if filling and filling.free else forest.open()
         filling = leaf.channel
         changed.add(filling.number)
-        halve_down(forest, client, leaf)
+        halve_down(forest, client, leaf, moves)
     return changed
