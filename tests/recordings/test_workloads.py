@@ -7,7 +7,7 @@ from stream_ws.recordings.workloads import WORKLOADS, generate, generate_forever
 WINDOWS = {"wide": range(4, 2**14), "vehicle-bus": range(10, 1501), "powers-of-two": (2, 4, 8, 16, 32, 64)}
 
 
-@pytest.mark.parametrize("workload", WORKLOADS)
+@pytest.mark.parametrize("workload", [name for name in WORKLOADS if name != "shift-change"])
 def test_a_workload_follows_the_papers_recipe(workload):
     events = list(generate(workload, 400))
     order = [(event.slot, event.type == "arrival") for event in events]
@@ -20,6 +20,18 @@ def test_a_workload_follows_the_papers_recipe(workload):
         assert arrival.window in WINDOWS.get(workload, range(2, 64))
         assert departure.slot - arrival.slot in (range(500, 1001) if arrival.window <= 30 else range(1000, 1501))
     assert not arrivals
+
+
+def test_a_whole_shift_leaves_before_the_next_arrives_in_the_same_slot():
+    events = list(generate("shift-change"))
+    assert len(events) == 4 * 1400
+    starting, leaving, relieving, ending = (events[index : index + 1400] for index in range(0, 5600, 1400))
+    assert {(event.type, event.slot) for event in starting} == {("arrival", 1620 + 180 * step) for step in range(6)}
+    assert {(event.type, event.slot) for event in leaving} == {("departure", 6840)}
+    assert {(event.type, event.slot) for event in relieving} == {("arrival", 6840)}
+    assert {(event.type, event.slot) for event in ending} == {("departure", slot) for slot in (8280, 8460, 8640)}
+    assert {event.client for event in starting} == {event.client for event in leaving}
+    assert {event.window for event in starting + relieving} <= set(range(12, 583, 6))
 
 
 def test_the_seed_decides():

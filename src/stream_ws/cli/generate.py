@@ -14,11 +14,15 @@ from stream_ws.recordings.source import STANDARD_STREAM
 from stream_ws.recordings.writing import open_output
 
 _NAMES = ", ".join(workloads.WORKLOADS)
+_CLIENTS_HELP = (
+    f"How many clients each pool has. The default is {workloads.DEFAULT_CLIENTS}, "
+    f"and {workloads.SHIFT_CHANGE_CLIENTS} for {workloads.SHIFT_CHANGE}."
+)
 
 
 def generate(
     workload: Annotated[str, typer.Argument(metavar="WORKLOAD", help=f"One of {_NAMES}.")],
-    clients: Annotated[int, option("--clients", "In each pool.", min=1)] = workloads.DEFAULT_CLIENTS,
+    clients: Annotated[int | None, option("--clients", _CLIENTS_HELP, min=1)] = None,
     pools: Annotated[int, option("--pools", "Each draws its own clients.", min=1)] = 1,
     seed: Annotated[int, option("--seed", "The same seed gives the same log.")] = 0,
     each_policy: Annotated[
@@ -27,7 +31,7 @@ def generate(
     forever: Annotated[bool, option("--forever", "One draw after another, for piping into send.")] = False,
     out: Out = STANDARD_STREAM,
 ) -> None:
-    """Write a synthetic event log, by the recipe of the paper's experiment."""
+    """Write a synthetic event log: the paper's experiment, or a timetable with a change of shift."""
     name = workload.lower().replace("_", "-").replace(" ", "-")
     if name not in workloads.WORKLOADS:
         raise StreamWsError(f"unknown workload {workload!r}: choose from {_NAMES}")

@@ -1,4 +1,4 @@
-"""Synthetic workloads: the paper's experiment, with its window distributions and a few more."""
+"""Synthetic workloads: the paper's experiment with several kinds of window, and a timetable with a change of shift."""
 
 from collections.abc import Callable, Iterable, Iterator
 from heapq import merge
@@ -11,10 +11,17 @@ from stream_ws.processing.events import Event
 from stream_ws.scheduling.policies import POLICIES
 from stream_ws.scheduling.pool import DEFAULT_POOL
 
+SHIFT_CHANGE = "shift-change"
 DEFAULT_CLIENTS = 4000
+SHIFT_CHANGE_CLIENTS = 2800  # That is 1400 lines, each with one client in either shift.
 
 # Message cycle times of a real car, in ms, and how many messages have each (opendbc, ford_lincoln_base_pt.dbc).
 _CYCLE_TIMES = {10: 8, 20: 24, 30: 5, 50: 7, 100: 33, 150: 1, 200: 8, 500: 4, 1000: 57, 1500: 2}
+
+# With slots of 10 seconds, service starts between 04:30 and 07:00, changes at 19:00, and ends from 23:00 to midnight.
+_SERVICE_STARTS = range(1620, 2521, 180)
+_SERVICE_CHANGE = 6840
+_SERVICE_ENDS = (8280, 8460, 8640)
 
 
 def _uniform(random: Random) -> int:
@@ -22,11 +29,13 @@ def _uniform(random: Random) -> int:
 
 
 def _normal(random: Random) -> int:
-    while not 2 <= (window := random.gauss(30, 15)) < 64:
-        pass
-    return int(window)
+    while True:
+        window = random.gauss(30, 15)
+        if 2 <= window < 64:
+            return int(window)
 
 
+# How each workload draws a window.
 WORKLOADS: dict[str, Callable[[Random], int]] = {
     "uniform": _uniform,
     "normal": _normal,
@@ -34,11 +43,14 @@ WORKLOADS: dict[str, Callable[[Random], int]] = {
     "powers-of-two": lambda random: 2 << random.randrange(6),
     "wide": lambda random: int(2 ** random.uniform(2, 14)),
     "vehicle-bus": lambda random: random.choices(list(_CYCLE_TIMES), list(_CYCLE_TIMES.values()))[0],
+    SHIFT_CHANGE: lambda random: 6 * round(2 ** random.uniform(1, 6.6)),
 }
 
 
-def generate(workload: str, clients: int = DEFAULT_CLIENTS, pools: int = 1, seed: int = 0) -> Iterator[Event]:
-    """Events in slot order, departures first. Each pool draws its own `clients` clients."""
+def generate(workload: str, clients: int | None = None, pools: int = 1, seed: int = 0) -> Iterator[Event]:
+    """Events in slot order, departures first. Each pool draws its own clients, by default the workload's own number."""
+    if clients is None:
+        clients = SHIFT_CHANGE_CLIENTS if workload == SHIFT_CHANGE else DEFAULT_CLIENTS
     names = [DEFAULT_POOL] if pools == 1 else [f"pool-{index}" for index in range(pools)]
     streams = [_pool_events(workload, name, clients, Random(f"{seed}/{index}")) for index, name in enumerate(names)]
     return merge(*streams, key=_order)
@@ -48,26 +60,43 @@ def _pool_events(workload: str, pool: str, clients: int, random: Random) -> list
     events = []
     for index in range(clients):
         window = WORKLOADS[workload](random)
-        arrival = random.randrange(500) if index < clients // 4 else random.randrange(1500, 4500)
-        stay = random.randint(500, 1000) if window <= 30 else random.randint(1000, 1500)
+        if workload == SHIFT_CHANGE:
+            arrival, departure = _stay_in_shift(random, first_shift=index % 2 == 0)
+        else:
+            arrival, departure = _stay_in_wave(random, window, first_wave=index < clients // 4)
         events.append(Event("arrival", pool, f"c{index}", window, arrival))
-        events.append(Event("departure", pool, f"c{index}", slot=arrival + stay))
+        events.append(Event("departure", pool, f"c{index}", slot=departure))
     return sorted(events, key=_order)
+
+
+def _stay_in_wave(random: Random, window: int, first_wave: bool) -> tuple[int, int]:
+    """The slots in which a client of the paper's experiment arrives and leaves."""
+    arrival = random.randrange(500) if first_wave else random.randrange(1500, 4500)
+    length = random.randint(500, 1000) if window <= 30 else random.randint(1000, 1500)
+    return arrival, arrival + length
+
+
+def _stay_in_shift(random: Random, first_shift: bool) -> tuple[int, int]:
+    """The slots in which a client of the timetable arrives and leaves."""
+    if first_shift:
+        return random.choice(_SERVICE_STARTS), _SERVICE_CHANGE
+    return _SERVICE_CHANGE, random.choice(_SERVICE_ENDS)
 
 
 def _order(event: Event) -> tuple[int | None, bool]:
     return event.slot, event.type == "arrival"
 
 
-def generate_forever(workload: str, clients: int = DEFAULT_CLIENTS, pools: int = 1, seed: int = 0) -> Iterator[Event]:
+def generate_forever(workload: str, clients: int | None = None, pools: int = 1, seed: int = 0) -> Iterator[Event]:
     """One draw after another, each starting in the slot in which the last client of the one before has left."""
     start = 0
     for draw in count(seed):
-        slot = start
+        latest = start
         for event in generate(workload, clients, pools, draw):
-            slot = event.slot = start + (event.slot or 0)
+            latest = start + (event.slot or 0)
+            event.slot = latest
             yield event
-        start = slot
+        start = latest
 
 
 def for_each_policy(events: Iterable[Event]) -> Iterator[Event]:
@@ -78,4 +107,5 @@ def for_each_policy(events: Iterable[Event]) -> Iterator[Event]:
 
 
 def policy_pool(policy: str, pool: str) -> str:
+    """The name of the pool in which `for_each_policy` puts a policy's copy of `pool`."""
     return policy if pool == DEFAULT_POOL else f"{policy}/{pool}"
