@@ -22,6 +22,7 @@ format: .venv/.dev
 
 soak: .venv/.dev
 	$(BIN)/python -m tests.support.faults
+	$(BIN)/python -m tests.soak
 
 bench: .venv/.dev .venv/quix
 	$(BIN)/python -m benchmarks $(ONLY)

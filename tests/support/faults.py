@@ -1,9 +1,11 @@
 """A seeded storm of faults on several workers, while events flow. `python -m tests.support.faults` is the soak."""
 
 import argparse
+import shutil
 import tempfile
 import time
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 from random import Random
 
@@ -82,6 +84,16 @@ class Storm:
         self._broker.start()
 
 
+@contextmanager
+def kept_on_failure(always=False):
+    """A directory for a soak's logs and data, which is removed only if the soak passes."""
+    directory = Path(tempfile.mkdtemp(prefix="stream-ws-soak-"))
+    print(f"the workers' logs are in {directory}, and stay there if the soak fails", flush=True)
+    yield directory
+    if not always:
+        shutil.rmtree(directory)
+
+
 def soak():
     parser = argparse.ArgumentParser()
     parser.add_argument("--faults", type=int, default=54)
@@ -90,9 +102,9 @@ def soak():
     faults = [Storm.FAULTS[number % len(Storm.FAULTS)] for number in range(arguments.faults)]
     Random(arguments.seed).shuffle(faults)
     with (
-        tempfile.TemporaryDirectory() as directory,
-        LocalBroker(data_dir=Path(directory, "kafka")) as broker,
-        Deployment(broker.servers, "soak", Path(directory), partitions=6) as deployment,
+        kept_on_failure() as directory,
+        LocalBroker(data_dir=directory / "kafka") as broker,
+        Deployment(broker.servers, "soak", directory, partitions=6) as deployment,
     ):
         events = Storm(deployment, broker, arguments.seed).run(faults, lambda text: print(text, flush=True))
         print(f"{len(deployment.decisions()):,} decisions on {len(events):,} events equal replay's: {Counter(faults)}")

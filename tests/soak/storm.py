@@ -1,0 +1,180 @@
+"""The soak of the service as it is deployed: three brokers, several workers, the wall clock and real followers."""
+
+import signal
+import sys
+import time
+from collections import Counter
+from contextlib import ExitStack
+from itertools import cycle, islice
+from random import Random
+from typing import NamedTuple
+
+from stream_ws.kafka.recording import decode_decision
+from tests.soak.cluster import Cluster
+from tests.soak.traffic import Feed, Listener
+from tests.support.commands import ROOT, stream_ws
+from tests.support.deployment import Deployment, pool_at
+from tests.support.histories import by_pool, write_lines
+
+WORKERS = 3
+PARTITIONS = 4
+BROKER_FAULTS = ("kill_leader", "kill_group_coordinator", "kill_transaction_coordinator")
+WORKER_FAULTS = ("kill_worker", "freeze_worker")
+_WORKER_COMMAND = [sys.executable, str(ROOT / "tests/soak/traceable_worker.py")]
+_SLOW_SECONDS = 40  # a recovery that takes longer makes the workers log their stacks
+_GIVE_UP_SECONDS = 180
+
+
+class Summary(NamedTuple):
+    events: int
+    decisions: int
+    late: int  # decisions that reached their follower after their first slot had begun
+    latest: float  # by how many seconds, at worst
+    longest_pause: float  # in seconds, between two decisions of one pool at its follower
+    verdict: str
+
+
+def fault_plan(count, random):
+    """Each broker fault is followed by three worker faults, which strike while that broker is starting again."""
+
+    def faults():
+        for broker_fault in cycle(BROKER_FAULTS):
+            yield broker_fault
+            yield from random.choices(WORKER_FAULTS, k=3)
+
+    return list(islice(faults(), count))
+
+
+class ClusterStorm:
+    """Workers' logs, and at the end the events and decisions, are written to `directory`."""
+
+    def __init__(self, directory, seed=0, report=lambda text: None):
+        self._directory = directory
+        self._seed = seed
+        self._random = Random(seed)
+        self._report = report
+        self._pools = [pool_at(partition, PARTITIONS) for partition in range(PARTITIONS)]
+
+    def run(self, faults):
+        with ExitStack() as stack:
+            self._set_up(stack)
+            with self._feed:
+                self._await_recovery()
+                for number, fault in enumerate(faults, 1):
+                    self._strike(fault, f"fault {number} of {len(faults)}")
+            self._feed.flush()
+            self._await_recovery(self._feed.sent)
+            return self._check()
+
+    def _set_up(self, stack):
+        self._cluster = stack.enter_context(Cluster(self._directory))
+        self._cluster.await_health()
+        self._deployment = stack.enter_context(Deployment(self._cluster.servers, "soak", self._directory, PARTITIONS))
+        self._workers = [self._start_worker() for _ in range(WORKERS)]
+        for worker in self._workers:
+            worker.ready()
+        connection = self._deployment.connection
+        self._listeners = [stack.enter_context(Listener(connection, pool)) for pool in self._pools]
+        self._feed = Feed(connection.servers, connection.topics.events, self._pools, self._seed)
+
+    def _start_worker(self):
+        return self._deployment.worker("--clock", "wall", "--replication-factor", 3, command=_WORKER_COMMAND)
+
+    def _strike(self, fault, label):
+        if fault in BROKER_FAULTS:
+            self._cluster.await_health()
+        began = time.monotonic()
+        victim = getattr(self, fault)()
+        self._report(f"{time.strftime('%H:%M:%S')} {label}: {fault.replace('_', ' ')}: {victim}")
+        self._await_recovery()
+        self._report(f"    all well again after {time.monotonic() - began:.1f} s")
+
+    def kill_worker(self):
+        victim = self._busy_worker()
+        victim.kill()
+        self._workers.remove(victim)
+        self._workers.append(self._start_worker())
+        return self._log_name(victim)
+
+    def freeze_worker(self):
+        """Some freezes end within the group's timeout of 6 s. After the others, the worker wakes up as a zombie."""
+        victim = self._busy_worker()
+        seconds = self._random.uniform(2, 10)
+        victim.freeze()
+        time.sleep(seconds)
+        victim.wake()
+        return f"{self._log_name(victim)} for {seconds:.1f} s"
+
+    def kill_leader(self):
+        topics = self._deployment.topics
+        topic = self._random.choice([topics.events, topics.allocations, topics.schedule])
+        partition = self._random.randrange(PARTITIONS)
+        return f"{self._kill_broker(self._cluster.leader(topic, partition))}, of {topic} partition {partition}"
+
+    def kill_group_coordinator(self):
+        return self._kill_broker(self._cluster.group_coordinator("soak.workers"))
+
+    def kill_transaction_coordinator(self):
+        return self._kill_broker(self._cluster.transaction_coordinator("soak.partition-0"))
+
+    def _kill_broker(self, node):
+        """The service has to recover on the two that are left before the broker is started again."""
+        self._cluster.kill(node)
+        self._await_recovery()
+        self._cluster.start(node)
+        return f"node {node}"
+
+    def _busy_worker(self):
+        busy = [worker for worker in self._workers if worker.metric("partitions")]
+        return self._random.choice(busy or self._workers)
+
+    def _log_name(self, worker):
+        return f"worker-{self._deployment.workers.index(worker)}"
+
+    def _await_recovery(self, rounds=None):
+        """Wait until every worker is ready and every follower has the answer to an event that is not yet sent."""
+        rounds = rounds or self._feed.sent + 1
+        began = time.monotonic()
+        traced = False
+        while troubles := self._troubles(rounds):
+            waited = time.monotonic() - began
+            if waited > _SLOW_SECONDS and not traced:
+                self._report(f"    slow, so the workers log their stacks: {'; '.join(troubles)}")
+                for worker in self._workers:
+                    worker.process.send_signal(signal.SIGUSR1)
+                traced = True
+            assert waited < _GIVE_UP_SECONDS, f"no recovery within {_GIVE_UP_SECONDS} s: {'; '.join(troubles)}"
+            time.sleep(0.25)
+
+    def _troubles(self, rounds):
+        for thread in (self._feed, *self._listeners):
+            thread.check()
+        for worker in self._workers:
+            exit_code = worker.process.poll()
+            assert exit_code is None, f"{self._log_name(worker)} exited with {exit_code}:\n{worker.output()[-3000:]}"
+        unready = [worker for worker in self._workers if worker.get("/readyz")[0] != 200]
+        behind = [listener for listener in self._listeners if listener.rounds < rounds]
+        return [
+            *(f"{self._log_name(worker)} is not ready" for worker in unready),
+            *(f"pool {listener.pool} is at round {listener.rounds} of {rounds}" for listener in behind),
+        ]
+
+    def _check(self):
+        events, listeners = self._feed.acknowledged, self._listeners
+        decisions = [decode_decision(record) for record in self._deployment.read(self._deployment.topics.allocations)]
+        event_log = write_lines(self._directory / "events.jsonl", events)
+        decision_log = write_lines(self._directory / "decisions.jsonl", decisions)
+
+        rounds = Counter(pool for pool, _ in {(decision.pool, decision.round) for decision in decisions})
+        assert rounds == Counter(event.pool for event in events), "an event has no round, or more than one"
+        assert not self._deployment.read(self._deployment.topics.dead_letters), "an event was refused"
+        assert not any(listener.gaps for listener in listeners), "a follower met a gap"
+        heard = [decision for listener in listeners for decision in listener.decisions]
+        assert by_pool(heard) == by_pool(decisions), "the followers did not get exactly the committed decisions"
+        verified = stream_ws("verify", event_log, decision_log, "--clock", "wall")
+
+        lateness = [seconds for listener in listeners for seconds in listener.lateness]
+        longest_pause = max(pause for listener in listeners for pause in listener.pauses)
+        return Summary(
+            len(events), len(decisions), len(lateness), max(lateness, default=0), longest_pause, verified.stdout.strip()
+        )
