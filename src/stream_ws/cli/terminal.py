@@ -1,7 +1,8 @@
-"""Printing. Data goes to standard output, all else to standard error, and text from outside never steers either."""
+"""Printing. Data goes to standard output and all else to standard error. Text from outside can steer neither."""
 
 import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from typing import TypeVar
 import typer
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, ProgressColumn, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
@@ -20,21 +21,34 @@ from stream_ws.recordings.entries import BadRow, Entry, LoggedEvent
 from stream_ws.recordings.source import display_name
 
 _PLAIN_PROGRESS_SECONDS = 5
-_TICK = 2000
+_ITEMS_PER_UPDATE = 2000
+_MOST_NOTES = 20
+_PIPE_WIDTH = 1000  # In a file or a pipe, a table's lines should not be wrapped.
 
 Item = TypeVar("Item")
 
 
 def console(stderr: bool = False) -> Console:
-    terminal = (sys.stderr if stderr else sys.stdout).isatty()
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=None if terminal else 1000)
+    stream = sys.stderr if stderr else sys.stdout
+    width = None if stream.isatty() else _PIPE_WIDTH
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
 
 
 def note(text: str) -> None:
+    """Print one line to standard error."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
+def note_some(lines: Sequence[str]) -> None:
+    """Print the first few lines of what may be a long list to standard error, and count the rest."""
+    for line in lines[:_MOST_NOTES]:
+        note(line)
+    if len(lines) > _MOST_NOTES:
+        note(f"and {len(lines) - _MOST_NOTES:,} more like these")
+
+
 def say(text: str) -> None:
+    """Print one line to standard output."""
     print(printable(text), flush=True)
 
 
@@ -43,7 +57,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def table(headers: Iterable[str], rows: Iterable[Sequence[object]], left: int = 1) -> Table:
-    """The first `left` columns are text, and the others figures."""
+    """The first `left` columns hold text and are aligned left. The others hold figures and are aligned right."""
     result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, header in enumerate(headers):
         result.add_column(header, justify="left" if index < left else "right", overflow="fold")
@@ -64,6 +78,7 @@ class Refusals:
         note(f"{self._name}: line {row.line}: refused: {row.reason}")
 
     def sift(self, entries: Iterable[Entry]) -> Iterator[LoggedEvent]:
+        """Report the bad rows, and pass on the events."""
         for entry in entries:
             if isinstance(entry, BadRow):
                 self(entry)
@@ -77,37 +92,45 @@ class Refusals:
 
 
 class Meter:
-    """Progress: a live line on a terminal; elsewhere a plain line now and then, and none for short work."""
+    """Shows progress. A terminal gets a live line. Anything else gets a plain line every few seconds."""
 
     def __init__(self, doing: str, unit: str, live: Progress | None, total: int | None) -> None:
-        self._doing, self._unit, self._live, self._total = doing, unit, live, total
+        self._doing = doing
+        self._unit = unit
+        self._live = live
+        self._total = total
         self._done = 0
         self._said_at = time.monotonic()
         self._task = live.add_task(doing, total=total) if live else None
 
     def advance(self, more: int) -> None:
         self._done += more
-        text = f"{self._doing}: {self._done:,}{f' of {self._total:,}' if self._total else ''} {self._unit}"
+        out_of = f" of {self._total:,}" if self._total else ""
+        text = f"{self._doing}: {self._done:,}{out_of} {self._unit}"
         if self._live and self._task is not None:
             self._live.update(self._task, completed=self._done, description=text)
         elif time.monotonic() - self._said_at > _PLAIN_PROGRESS_SECONDS:
             self._said_at = time.monotonic()
             note(text)
 
-    def track(self, items: Iterable[Item], every: int = _TICK) -> Iterator[Item]:
+    def track(self, items: Iterable[Item], every: int = _ITEMS_PER_UPDATE) -> Iterator[Item]:
+        """Pass the items on, and count them as they go by."""
         for count, item in enumerate(items, 1):
             yield item
-            if not count % every:
+            if count % every == 0:
                 self.advance(every)
 
 
 @contextmanager
 def meter(doing: str, unit: str = "events", total: int | None = None, quiet: bool = False) -> Iterator[Meter]:
-    """`quiet` is for when data is being printed to the same terminal."""
+    """With `quiet` there is no live line, which would garble data that is printed to the same terminal."""
     if quiet or not sys.stderr.isatty():
         yield Meter(doing, unit, None, total)
         return
-    columns = SpinnerColumn(), TextColumn("{task.description}"), *([BarColumn()] if total else []), TimeElapsedColumn()
+    columns: list[ProgressColumn] = [SpinnerColumn(), TextColumn("{task.description}")]
+    if total:
+        columns.append(BarColumn())
+    columns.append(TimeElapsedColumn())
     with Progress(*columns, console=console(stderr=True), transient=True, redirect_stdout=False) as live:
         yield Meter(doing, unit, live, total)
 
@@ -119,6 +142,6 @@ def on_stop_signal(stop: Callable[[], object]) -> None:
 
 def until_stop_signal() -> Callable[[], bool]:
     """A function that returns True until SIGINT or SIGTERM has come."""
-    signals: list[None] = []
-    on_stop_signal(lambda: signals.append(None))
-    return lambda: not signals
+    stopped = threading.Event()
+    on_stop_signal(stopped.set)
+    return lambda: not stopped.is_set()

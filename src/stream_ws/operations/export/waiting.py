@@ -1,0 +1,68 @@
+"""The events that no worker has scheduled yet. They are in neither the table nor the decisions."""
+
+from collections.abc import Iterator, Mapping
+
+from confluent_kafka import KafkaException, TopicPartition
+
+from stream_ws.kafka.connection import Connection
+from stream_ws.kafka.disposal import discard
+from stream_ws.kafka.reading import LOOKUP_SECONDS, spans
+from stream_ws.kafka.recording import committed
+from stream_ws.kafka.topics import partition_counts
+from stream_ws.processing.checkpoint import Checkpoint
+from stream_ws.processing.events import Event, decode_event
+from stream_ws.processing.records import entry_timestamp, forwarded_from, slot_of_timestamp
+from stream_ws.scheduling.limits import Refusal
+
+
+class Backlog:
+    """The part of the events topic that comes after the workers' positions."""
+
+    def __init__(self, connection: Connection, checkpoints: Mapping[int, Checkpoint]) -> None:
+        self.doubts: list[str] = []
+        self._connection = connection
+        self._topic = connection.topics.events
+        self._starts: dict[int, int] = {}
+        partitions = range(partition_counts(connection).get(self._topic, 0))
+        if not partitions:
+            self.doubts.append(f"there is no topic {self._topic}, so any events that were waiting in it are lost")
+            return
+        positions = {partition: checkpoint.offset for partition, checkpoint in checkpoints.items()}
+        if len(positions) < len(partitions):
+            positions = self._group_offsets(partitions) | positions
+        for partition, span in spans(connection, self._topic, partitions).items():
+            position = positions.get(partition, 0)
+            if position > span.end:
+                self.doubts.append(
+                    f"{self._topic} partition {partition} was cut short or recreated, so all of its events are taken "
+                    "to be waiting, and some may be lost"
+                )
+                position = 0
+            elif position < span.start:
+                self.doubts.append(f"events in {self._topic} partition {partition} expired before they were scheduled")
+            self._starts[partition] = position
+
+    def events(self, slot_length: int) -> Iterator[Event]:
+        """A record that is no event is left out, since a worker would only have refused it."""
+        for message in committed(self._connection, self._topic, starts=self._starts) if self._starts else ():
+            try:
+                event = decode_event(message.value(), slot_length, message.key())
+                if event.slot is None:
+                    event.slot = slot_of_timestamp(entry_timestamp(message, forwarded_from(message)), slot_length)
+            except Refusal:
+                continue
+            yield event
+
+    def _group_offsets(self, partitions: range) -> dict[int, int]:
+        """Workers also commit their positions to their consumer group, which outlives a lost table for a while."""
+        consumer = self._connection.consumer({"group.id": f"{self._connection.prefix}.workers"})
+        places = [TopicPartition(self._topic, partition) for partition in partitions]
+        try:
+            found = consumer.committed(places, timeout=LOOKUP_SECONDS)
+        except KafkaException as error:
+            cause = self._connection.explain(error)
+            self.doubts.append(f"the workers' offsets cannot be read ({cause}), so old events may count as waiting")
+            return {}
+        finally:
+            discard(consumer)
+        return {place.partition: place.offset for place in found if place.offset >= 0}
