@@ -2,15 +2,15 @@
 
 import re
 import time
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, ClusterMetadata
 
 from stream_ws.errors import StreamWsError
-from stream_ws.kafka.disposal import discard
+from stream_ws.kafka.disposal import discard, keep_for_a_while
 
 DEFAULT_SERVERS = "localhost:9092"
 DEFAULT_PREFIX = "ws"
@@ -39,27 +39,37 @@ _COMMON: dict[str, Any] = {
     # Errors reach us through calls and callbacks. librdkafka's own lines would break up the JSON log.
     "log_level": 0,
     "log.queue": True,
-    "retry.backoff.ms": 2,  # a transaction that follows another is told to retry until the first has settled
+    # A topic that a broker recreated on our behalf would hide that it had been deleted.
+    "allow.auto.create.topics": False,
+    # Kafka makes a transaction retry until the one before it has ended, so this pause is part of every commit.
+    "retry.backoff.ms": 2,
     "reconnect.backoff.max.ms": 1000,
-    "metadata.recovery.strategy": "none",  # re-bootstrapping is what wedges clients; we replace a lost one instead
+    # A client that goes back to its bootstrap servers can hang for good. We replace a lost client instead.
+    "metadata.recovery.strategy": "none",
     "socket.nagle.disable": True,
 }
 _PERMANENT = frozenset(
     {
-        KafkaError._AUTHENTICATION,
         KafkaError._UNSUPPORTED_FEATURE,
         KafkaError.CLUSTER_AUTHORIZATION_FAILED,
         KafkaError.GROUP_AUTHORIZATION_FAILED,
+        KafkaError.INVALID_CONFIG,
+        KafkaError.INVALID_PARTITIONS,
         KafkaError.INVALID_RECORD,
+        KafkaError.INVALID_REPLICATION_FACTOR,
         KafkaError.INVALID_SESSION_TIMEOUT,
         KafkaError.INVALID_TIMESTAMP,
         KafkaError.INVALID_TRANSACTION_TIMEOUT,
         KafkaError.MSG_SIZE_TOO_LARGE,
+        KafkaError.POLICY_VIOLATION,
         KafkaError.SASL_AUTHENTICATION_FAILED,
         KafkaError.TOPIC_AUTHORIZATION_FAILED,
         KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED,
     }
 )
+# librdkafka also reports an authentication error when the connection drops during the SASL handshake, as it does when
+# a broker restarts. Only the text tells that from a broker's refusal.
+_BROKERS_REFUSAL = re.compile(r"Authentication failed|Unsupported SASL mechanism")
 
 Client = TypeVar("Client")
 Isolation = Literal["read_committed", "read_uncommitted"]
@@ -81,6 +91,8 @@ class Topics(NamedTuple):
 
 def is_permanent(error: KafkaError) -> bool:
     """Whether trying again is pointless until a person changes something."""
+    if error.code() == KafkaError._AUTHENTICATION:
+        return bool(_BROKERS_REFUSAL.search(error.str()))
     return error.code() in _PERMANENT
 
 
@@ -94,11 +106,14 @@ class Connection:
         self.servers = self.config.pop("bootstrap.servers", servers)
         self.prefix = prefix
         self.topics = Topics.under(prefix)
-        if reserved := sorted(_RESERVED & self.config.keys()):
+        reserved = sorted(_RESERVED & self.config.keys())
+        if reserved:
             raise StreamWsError(f"the Kafka property {reserved[0]} is set by stream-ws, whose guarantees rest on it")
         self._secrets = [value for key, value in self.config.items() if value and _SECRET.search(key)]
-        self._troubles: list[KafkaError] = []
-        self._surveyors: dict[str, Consumer] = {}
+        self._admin: AdminClient | None = None
+        self._admin_error: KafkaError | None = None  # This is the latest reason why the admin client cannot connect.
+        self._reached = False
+        self._idle_consumers: dict[Isolation, Consumer] = {}  # `watermarks` keeps these between its calls.
 
     def producer(self, fixed: Mapping[str, Any] | None = None) -> Producer:
         ours = {"enable.idempotence": True, "partitioner": "murmur2_random", "delivery.report.only.error": True}
@@ -106,8 +121,10 @@ class Connection:
 
     def consumer(self, tuning: Mapping[str, Any] | None = None) -> Consumer:
         ours = {
-            "group.id": f"{self.prefix}.readers",  # required, though a reader that assigns itself never joins it
-            "session.timeout.ms": 6000,  # the least that brokers allow by default; most of the pause after a crash
+            # librdkafka requires a group, though a consumer that assigns its own partitions never joins it.
+            "group.id": f"{self.prefix}.readers",
+            # This is most of the pause after a worker crashes. By default, brokers allow nothing shorter.
+            "session.timeout.ms": 6000,
             "heartbeat.interval.ms": 500,
             "isolation.level": "read_committed",
             "enable.auto.commit": False,
@@ -126,33 +143,60 @@ class Connection:
         `AdminClient.list_offsets` would be the obvious tool, but brokers answer it with FENCED_LEADER_EPOCH for good
         once a partition's leader has changed (librdkafka 2.16).
         """
-        consumer = self._surveyors.pop(isolation, None) or self.consumer({"isolation.level": isolation})
+        # The consumer is taken out while it is in use, so that several threads can call this at once.
+        consumer = self._idle_consumers.pop(isolation, None) or self.consumer({"isolation.level": isolation})
         try:
             offsets = consumer.get_watermark_offsets(place, timeout=5)
         except KafkaException:
             discard(consumer)
             raise
-        if self._surveyors.setdefault(isolation, consumer) is not consumer:
+        kept = self._idle_consumers.setdefault(isolation, consumer)
+        if kept is not consumer:
             discard(consumer)
         return offsets
 
-    @cached_property
+    @property
     def admin(self) -> AdminClient:
-        return self._make(AdminClient, {"error_cb": self._note_trouble})
+        admin = self._admin
+        if admin is None:
+            admin = self._admin = self._make(AdminClient, {"error_cb": self._note_admin_error})
+        return admin
+
+    @contextmanager
+    def replacing_admin_on_timeout(self) -> Iterator[None]:
+        """Wrap a request to `admin`. A client that timed out may never recover, so the next one is new."""
+        admin = self.admin
+        try:
+            yield
+        except KafkaException as error:
+            if error.args[0].code() == KafkaError._TIMED_OUT and self._admin is admin:
+                self._admin = None
+                # Another thread may still wait for an answer, which a destroyed client would never give.
+                keep_for_a_while(admin)
+            raise
+
+    def reach_once(self) -> None:
+        """Fail as `reach` does if the cluster has never answered. Later outages are for the caller to wait out."""
+        if not self._reached:
+            self.reach()
 
     def reach(self) -> ClusterMetadata:
         """The cluster's metadata, or within `REACH_SECONDS` an error that says why not."""
         deadline = time.monotonic() + REACH_SECONDS
         while True:
+            seconds_left = max(deadline - time.monotonic(), 0.1)
             try:
-                return self.admin.list_topics(timeout=min(2.0, max(deadline - time.monotonic(), 0.1)))
+                metadata = self.admin.list_topics(timeout=min(2.0, seconds_left))
+                self._reached = True
+                return metadata
             except KafkaException as failure:
-                self.admin.poll(0)
-                cause = self._troubles[-1] if self._troubles else failure.args[0]
+                self.admin.poll(0)  # This delivers the errors that say why there is no connection.
+                cause = self._admin_error or failure.args[0]
                 if is_permanent(cause) or time.monotonic() >= deadline:
                     raise StreamWsError(f"cannot reach Kafka at {self.servers}: {self.explain(cause)}") from None
 
     def explain(self, error: KafkaError | KafkaException) -> str:
+        """The error's text, without secrets and without librdkafka's account of its own state."""
         cause = error.args[0] if isinstance(error, KafkaException) else error
         text = cause.str() if isinstance(cause, KafkaError) else str(cause)
         return self.redact(re.sub(r" \(after \d+ms in state.*", "", text))
@@ -162,9 +206,9 @@ class Connection:
             text = text.replace(secret, "[hidden]")
         return text
 
-    def _note_trouble(self, error: KafkaError) -> None:
+    def _note_admin_error(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:
-            self._troubles = [error]
+            self._admin_error = error
 
     def _make(
         self,
@@ -172,6 +216,7 @@ class Connection:
         tuning: Mapping[str, Any],
         fixed: Mapping[str, Any] | None = None,
     ) -> Client:
+        """Make a client. The user's properties override `tuning`, and `fixed` overrides those."""
         debugging = {"log_level": 7, "log.queue": False} if "debug" in self.config else {}
         try:
             return kind(

@@ -1,7 +1,7 @@
-"""Clients are disposable.
+"""Getting rid of Kafka clients that may hang.
 
 After an outage, librdkafka can be left for good with no broker or no leader for a partition (its issues 4804 and
-5301), and then even closing may block. So whoever waits on a client bounds the wait, and replaces the client after.
+5301), and then even closing may block. So whoever waits on a client bounds the wait, and then replaces the client.
 """
 
 import threading
@@ -11,8 +11,9 @@ from typing import TypeVar
 
 from confluent_kafka import Consumer, Producer
 
-PATIENCE_SECONDS = 10  # without any sign of life
+PATIENCE_SECONDS = 10  # A client that gives no sign of life for this long is replaced.
 _CLOSE_SECONDS = 1
+_KEEP_SECONDS = 30  # No request of ours has a longer timeout.
 
 Result = TypeVar("Result")
 
@@ -28,8 +29,15 @@ def discard(client: Consumer | Producer) -> None:
     wait([in_background(close, "discard")], _CLOSE_SECONDS)
 
 
+def keep_for_a_while(client: object) -> None:
+    """Hold a client that has no `close` until its requests have ended, and then let another thread destroy it."""
+    timer = threading.Timer(_KEEP_SECONDS, lambda: client)
+    timer.daemon = True
+    timer.start()
+
+
 def in_background(work: Callable[[], Result], name: str) -> Future[Result]:
-    """On a thread that can be abandoned: unlike an executor's, it does not keep the process from ending."""
+    """Run `work` on a thread that can be abandoned. Unlike an executor's, it does not keep the process from ending."""
     future: Future[Result] = Future()
 
     def run() -> None:

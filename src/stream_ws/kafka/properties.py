@@ -19,12 +19,16 @@ def read_properties(file: Path | None, flags: Iterable[str]) -> dict[str, str]:
             raise StreamWsError(f"{file} is not UTF-8 text") from None
         for number, line in enumerate(lines, 1):
             if line.strip() and not line.lstrip().startswith(("#", "!")):
-                properties.update([_split(line, f"line {number} of {file}")])
-    properties.update(_split(flag, f"-X number {number}") for number, flag in enumerate(flags, 1))
+                key, value = _split(line, f"line {number} of {file}")
+                properties[key] = value
+    for number, flag in enumerate(flags, 1):
+        key, value = _split(flag, f"-X number {number}")
+        properties[key] = value
     return properties
 
 
 def _split(text: str, where: str) -> tuple[str, str]:
-    if not (match := _PROPERTY.fullmatch(text)):
+    match = _PROPERTY.fullmatch(text)
+    if not match:
         raise StreamWsError(f"{where} is not of the form key=value")
     return match[1], match[2].strip()

@@ -9,21 +9,25 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple, Self
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 
 from stream_ws.errors import StreamWsError
-from stream_ws.kafka.connection import Connection, is_permanent
+from stream_ws.kafka.connection import Connection, Isolation, is_permanent
 from stream_ws.kafka.disposal import PATIENCE_SECONDS, discard
+from stream_ws.kafka.metadata import NotAllowed
+from stream_ws.kafka.retries import retry, warn
 
 LOOKUP_SECONDS = 15
 BATCH = 5000
+
+_OFFSET_GONE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION, KafkaError.OFFSET_OUT_OF_RANGE)
 
 
 class Span(NamedTuple):
     """A partition's offsets."""
 
     start: int
-    settled: int  # no transaction before this one is still open
+    settled: int  # No transaction before this offset is still open. Kafka calls it the last stable offset.
     end: int
 
 
@@ -40,27 +44,29 @@ def spans(connection: Connection, topic: str, partitions: Iterable[int]) -> dict
 
 
 def _span(connection: Connection, place: TopicPartition) -> Span:
-    deadline = time.monotonic() + LOOKUP_SECONDS
-    while True:
-        try:
-            start, settled = connection.watermarks(place, "read_committed")
-            _, end = connection.watermarks(place, "read_uncommitted")
-            return Span(start, settled, end)
-        except KafkaException as error:  # a new or restarted partition has no leader for a moment
-            if is_permanent(error.args[0]) or time.monotonic() > deadline:
-                raise
-            time.sleep(0.2)
+    def look_up() -> Span:
+        start, settled = connection.watermarks(place, "read_committed")
+        _, end = connection.watermarks(place, "read_uncommitted")
+        return Span(start, settled, end)
+
+    # A new or restarted partition has no leader for a moment.
+    return retry(connection, f"look up the offsets of {place.topic}", look_up, LOOKUP_SECONDS)
 
 
 class Reader:
-    """Reads partitions of one topic. For one thread at a time."""
+    """Reads partitions of one topic. Only one thread may use it at a time."""
 
-    def __init__(self, connection: Connection, topic: str) -> None:
-        self.positions: dict[int, int] = {}  # partition -> the offset after all that has been taken
-        self._connection = connection
-        self._topic = topic
-        self._silent: set[int] = set()  # partitions not heard from since they were started, or Kafka was down
+    def __init__(self, connection: Connection, topic: str, isolation: Isolation = "read_committed") -> None:
+        self.connection = connection
+        self.topic = topic
+        self.positions: dict[int, int] = {}  # For each partition, this is the offset after all that has been taken.
+        self.interruptions = 0  # This counts connection errors. A log may have been cut short during any of them.
+        self._isolation = isolation
+        # These partitions have not answered since they were started, or since all brokers were down.
+        self._silent: set[int] = set()
         self._silent_since = 0.0
+        self._latest_error: KafkaError | None = None
+        self._gone: set[int] = set()  # `take` has yet to raise `OffsetGone` for these partitions.
         self._consumer = self._connect()
 
     def __enter__(self) -> Self:
@@ -74,43 +80,33 @@ class Reader:
 
     def start(self, partition: int, offset: int) -> None:
         self.positions[partition] = offset
-        self._consumer.incremental_assign([TopicPartition(self._topic, partition, offset)])
+        self._consumer.incremental_assign([TopicPartition(self.topic, partition, offset)])
         self._silent.add(partition)
         self._silent_since = time.monotonic()
 
     def stop(self, partition: int) -> None:
         self._silent.discard(partition)
+        self._gone.discard(partition)
         if self.positions.pop(partition, None) is not None:
-            self._consumer.incremental_unassign([TopicPartition(self._topic, partition)])
+            self._consumer.incremental_unassign([TopicPartition(self.topic, partition)])
 
     def lag(self) -> int:
-        """As of the latest fetch."""
+        """How many offsets remained to be read at the latest fetch."""
         total = 0
         for partition, position in self.positions.items():
-            _, end = self._consumer.get_watermark_offsets(TopicPartition(self._topic, partition), cached=True)
+            _, end = self._consumer.get_watermark_offsets(TopicPartition(self.topic, partition), cached=True)
             total += max(end - position, 0)
         return total
 
     def take(self, timeout: float, most: int = BATCH) -> dict[int, list[Message]]:
-        """Wait for a first record, then take what else is at hand. A partition that only moved on has an empty list."""
-        messages = self._consumer.consume(1, timeout)
-        if not messages and self._silent and time.monotonic() - self._silent_since > PATIENCE_SECONDS:
-            self._reconnect()
-        if messages and most > 1:
-            messages += self._consumer.consume(most - 1, 0)
-        taken: dict[int, list[Message]] = {}
-        for message in messages:
-            partition, offset = message.partition() or 0, message.offset() or 0
-            if (error := message.error()) and error.code() != KafkaError._PARTITION_EOF:
-                self._raise_if_lasting(error, partition)
-            elif offset >= self.positions.get(partition, offset + 1):
-                self._silent.discard(partition)
-                if not error:
-                    self.positions[partition] = offset + 1
-                    taken.setdefault(partition, []).append(message)
-                elif offset > self.positions[partition]:
-                    self.positions[partition] = offset
-                    taken.setdefault(partition, [])
+        """Wait for a first record, then take what else is at hand, by partition.
+
+        A partition whose position only passed transaction markers has an empty list. `OffsetGone` is raised only when
+        no record has been taken, so the caller can go on with the other partitions.
+        """
+        taken = {} if self._gone else self._group(self._consume(timeout, most))
+        if self._gone and not taken:
+            raise OffsetGone(self.topic, self._gone.pop())
         return taken
 
     def until(
@@ -120,23 +116,66 @@ class Reader:
         while any(self.positions[partition] < end for partition, end in ends.items()) and keep_going():
             yield from self.take(0.1).values()
 
-    def _connect(self) -> Consumer:
-        return self._connection.consumer({"error_cb": self._note_error})
+    def _consume(self, timeout: float, most: int) -> list[Message]:
+        messages = self._consumer.consume(1, timeout)
+        if not messages and self._silent and time.monotonic() - self._silent_since > PATIENCE_SECONDS:
+            self._reconnect()
+        if messages and most > 1:
+            messages += self._consumer.consume(most - 1, 0)
+        return messages
 
-    def _note_error(self, error: KafkaError) -> None:
-        if error.code() == KafkaError._ALL_BROKERS_DOWN:
-            self._silent_since = self._silent_since if self._silent else time.monotonic()
-            self._silent.update(self.positions)
+    def _group(self, messages: list[Message]) -> dict[int, list[Message]]:
+        """Sort records by partition, and advance the positions past them."""
+        taken: dict[int, list[Message]] = {}
+        for message in messages:
+            partition = message.partition() or 0
+            offset = message.offset() or 0
+            error = message.error()
+            if error and error.code() != KafkaError._PARTITION_EOF:
+                self._note_fetch_error(error, partition)
+                continue
+            position = self.positions.get(partition)
+            if position is None or offset < position:  # It was fetched before the partition was stopped or moved.
+                continue
+            self._silent.discard(partition)
+            if not error:
+                self.positions[partition] = offset + 1
+                taken.setdefault(partition, []).append(message)
+            elif offset > position:
+                self.positions[partition] = offset
+                taken.setdefault(partition, [])
+        return taken
+
+    def _connect(self) -> Consumer:
+        return self.connection.consumer({"error_cb": self._note_client_error, "isolation.level": self._isolation})
 
     def _reconnect(self) -> None:
-        """A new consumer that is well answers for every partition at once, with a record or the partition's end."""
+        """Replace the consumer. A healthy one answers for every partition at once, with a record or with its end."""
+        cause = self.connection.explain(self._latest_error) if self._latest_error else "no answer"
+        warn("cannot read a topic; connecting again", topic=self.topic, cause=cause)
+        self.interruptions += 1
+        self._latest_error = None
         discard(self._consumer)
         self._consumer = self._connect()
         for partition, offset in self.positions.items():
             self.start(partition, offset)
 
-    def _raise_if_lasting(self, error: KafkaError, partition: int) -> None:
-        if error.code() in (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE):
-            raise OffsetGone(self._topic, partition)
-        if error.fatal() or is_permanent(error) or error.code() == KafkaError._BAD_COMPRESSION:
-            raise StreamWsError(f"cannot read {self._topic}: {self._connection.explain(error)}")
+    def _note_client_error(self, error: KafkaError) -> None:
+        self.interruptions += 1
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self._latest_error = error
+            return
+        if not self._silent:
+            self._silent_since = time.monotonic()
+        self._silent.update(self.positions)
+
+    def _note_fetch_error(self, error: KafkaError, partition: int) -> None:
+        if error.code() in _OFFSET_GONE:
+            if partition in self.positions:
+                self._gone.add(partition)
+        elif error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            raise NotAllowed(f"Kafka does not allow this user to read the topic {self.topic}: allow Read on it")
+        elif error.fatal() or is_permanent(error) or error.code() == KafkaError._BAD_COMPRESSION:
+            raise StreamWsError(f"cannot read {self.topic}: {self.connection.explain(error)}")
+        else:
+            warn("cannot read a topic; trying again", topic=self.topic, cause=self.connection.explain(error))

@@ -1,60 +1,62 @@
-"""Creating a deployment's topics, and checking those that exist."""
+"""A deployment's topics: finding them, creating those that are missing, and the limits that they set."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
-
-from confluent_kafka import KafkaError, KafkaException
-from confluent_kafka.admin import ConfigResource, ResourceType
-from confluent_kafka.cimpl import NewTopic
 
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
+from stream_ws.kafka.metadata import Config, NotAllowed, Presence, describe, topic_configs
 from stream_ws.kafka.reading import spans
+from stream_ws.kafka.table_reading import latest_checkpoints
+from stream_ws.kafka.topic_checks import check_not_compacted, check_only_compacted, check_visible, is_compacted
+from stream_ws.kafka.topic_creation import DEFAULT_PARTITIONS, TopicPlan, create_topics
 from stream_ws.processing.fixed_settings import START_AFRESH
 
-DEFAULT_PARTITIONS = 6
-_LARGEST_BATCH = 1_000_000  # librdkafka's own limit
-_OVERHEAD = 2048  # of a record: framing, our headers, a forwarded key
-_SETTLE_SECONDS = 20
-# Only closed segments are compacted, so their size and age bound the history that a restore has to read.
-_TABLE_CONFIG = {"cleanup.policy": "compact", "segment.bytes": str(64 * 2**20), "segment.ms": str(3_600_000)}
+__all__ = [
+    "DEFAULT_PARTITIONS",
+    "Layout",
+    "Presence",
+    "TopicPlan",
+    "batch_bytes_for",
+    "check_engine",
+    "check_policies",
+    "ensure",
+    "has_records",
+    "partition_counts",
+    "prepare",
+    "presence",
+    "require",
+]
 
-
-class TopicPlan(NamedTuple):
-    """For topics that have to be created."""
-
-    partitions: int = DEFAULT_PARTITIONS
-    replication_factor: int | None = None  # the broker's default
+_LARGEST_BATCH = 1_000_000  # This is librdkafka's default for `message.max.bytes`.
+_CAUTIOUS_BATCH = 16_384  # Java producers send batches of this size by default, so nearly every topic accepts it.
+_RECORD_OVERHEAD = 2048  # This leaves space for a record's framing, our headers and a forwarded key.
+_APPEAR_SECONDS = 20
 
 
 class Layout(NamedTuple):
-    """The topics as they are."""
+    """The partition counts and the size limit of a deployment's topics."""
 
-    partitions: int  # of the events topic
+    partitions: int  # The events topic and the table both have this many.
     allocation_partitions: int
-    largest_batch: int  # in bytes, that every topic accepts
-    oldest_event: int  # the age in milliseconds past which the events topic refuses a timestamp
+    largest_batch: int  # Every topic accepts a batch of this many bytes.
 
     @property
     def batch_bytes(self) -> int:
-        """For a producer's `batch.size`, safely under the limit."""
-        return self.largest_batch * 9 // 10
+        """A value for a producer's `batch.size` that is safely under the limit."""
+        return _safely_under(self.largest_batch)
 
     @property
     def room(self) -> int:
-        return max(self.largest_batch - _OVERHEAD, 0)
+        """The most bytes of key and value that one record may have."""
+        return max(self.largest_batch - _RECORD_OVERHEAD, 0)
 
 
 def prepare(connection: Connection, plan: TopicPlan, table: str, rival_table: str) -> Layout:
-    """Make ready for an engine that keeps its state in `table`, unless the other one has written `rival_table`."""
+    """Create and check the topics of the engine that keeps its state in `table`. The other one uses `rival_table`."""
     topics = connection.topics
-    if has_records(connection, rival_table):
-        engine = "faust" if rival_table == topics.faust_table else "kafka"
-        raise StreamWsError(
-            f"the prefix {connection.prefix} belongs to the {engine} engine, whose state is in {rival_table}: "
-            f"run with --engine {engine}, or {START_AFRESH}"
-        )
+    check_engine(connection, rival_table)
     partitions = ensure(connection, [topics.events], plan)[topics.events]
     others = [topics.allocations, table, topics.dead_letters]
     counts = ensure(connection, others, plan._replace(partitions=partitions))
@@ -63,73 +65,95 @@ def prepare(connection: Connection, plan: TopicPlan, table: str, rival_table: st
             f"{topics.events} has {partitions} partitions and {table} has {counts[table]}; they must match, and a "
             f"deployment's partition count cannot change: {START_AFRESH}"
         )
-    configs = _configs(connection, [topics.events, *others])
-    if (policy := configs[table]["cleanup.policy"]) != "compact":
+    configs = topic_configs(connection, [topics.events, *others])
+    check_policies(connection, table, configs)
+    return Layout(partitions, counts[topics.allocations], _largest_batch(connection, configs.values()))
+
+
+def check_engine(connection: Connection, rival_table: str) -> None:
+    """Stop if the other engine, whose table is `rival_table`, has state under this prefix."""
+    if not has_records(connection, rival_table):
+        return
+    checkpoints = latest_checkpoints(connection, rival_table, require(connection, rival_table))
+    unused = bool(checkpoints) and not any(stored.checkpoint.in_use for stored in checkpoints.values())
+    engine = "faust" if rival_table == connection.topics.faust_table else "kafka"
+    # Followers take any record in the Faust table to mean that Faust runs, so even an unused one has to go.
+    if unused and engine == "kafka":
+        return
+    remedy = f"delete {rival_table}, which holds no pool yet" if unused else START_AFRESH
+    raise StreamWsError(
+        f"the prefix {connection.prefix} belongs to the {engine} engine, whose state is in {rival_table}: "
+        f"run with --engine {engine}, or {remedy}"
+    )
+
+
+def check_policies(connection: Connection, table: str, configs: dict[str, Config]) -> None:
+    """Stop if a topic's `cleanup.policy` would drop records that are needed, or refuse records that we write."""
+    topics = connection.topics
+    check_only_compacted(table, configs[table])
+    check_not_compacted(topics.events, configs[topics.events])
+    if is_compacted(configs[topics.dead_letters]):
         raise StreamWsError(
-            f"{table} must be compacted, but has cleanup.policy={policy}, which drops rows of active clients: "
-            f"set cleanup.policy=compact if nothing has expired yet, or {START_AFRESH}"
+            f"{topics.dead_letters} is compacted, so it would refuse the dead letter of an event that has no key: "
+            "set cleanup.policy=delete"
         )
-    limits = [int(config["max.message.bytes"]) for config in configs.values()]
-    own_limit = int(connection.config.get("message.max.bytes", _LARGEST_BATCH))
-    oldest = int(configs[topics.events].get("message.timestamp.before.max.ms") or 2**63)
-    return Layout(partitions, counts[topics.allocations], min(own_limit, *limits), oldest)
+
+
+def batch_bytes_for(connection: Connection, topic: str) -> int:
+    """A `batch.size` that the topic accepts. It is a small one if we may not read the topic's settings."""
+    try:
+        configs = topic_configs(connection, [topic])
+    except NotAllowed:
+        return _CAUTIOUS_BATCH
+    return _safely_under(_largest_batch(connection, configs.values()))
 
 
 def partition_counts(connection: Connection) -> dict[str, int]:
+    """Every topic that Kafka lists. It leaves out those that we may not describe, which `presence` can tell."""
     return {name: len(topic.partitions) for name, topic in connection.reach().topics.items() if not topic.error}
+
+
+def presence(connection: Connection, topic: str) -> Presence:
+    return describe(connection, [topic])[topic].presence
 
 
 def require(connection: Connection, topic: str) -> int:
     """The partition count of a topic that must exist already."""
-    if not (count := partition_counts(connection).get(topic)):
+    state = describe(connection, [topic])[topic]
+    check_visible(topic, state)
+    if state.presence is Presence.ABSENT:
         raise StreamWsError(f"there is no topic {topic} at {connection.servers}: start a worker, or check --prefix")
-    return count
+    return state.partitions
 
 
 def has_records(connection: Connection, topic: str) -> bool:
+    """Whether the topic has ever been written to. A topic that is absent or hidden counts as empty."""
     count = partition_counts(connection).get(topic, 0)
     return any(span.end for span in spans(connection, topic, range(count)).values())
 
 
 def ensure(connection: Connection, names: Sequence[str], plan: TopicPlan) -> dict[str, int]:
-    """Create those of the topics that are missing. Returns every topic's partition count."""
+    """Create those of the topics that are missing. Returns the partition count of every topic that Kafka lists."""
     counts = partition_counts(connection)
-    if missing := [name for name in names if name not in counts]:
-        _create(connection, missing, plan)
-    deadline = time.monotonic() + _SETTLE_SECONDS
-    while missing := [name for name in names if not counts.get(name)]:
-        if time.monotonic() > deadline:
-            raise StreamWsError(f"the topic {missing[0]} was created but has not appeared")
-        time.sleep(0.05)
-        counts = partition_counts(connection)
+    missing = [name for name in names if name not in counts]
+    if missing:
+        for name, state in describe(connection, missing).items():
+            check_visible(name, state)
+        create_topics(connection, missing, plan)
+    deadline = time.monotonic() + _APPEAR_SECONDS
+    for name in names:
+        while not counts.get(name):
+            if time.monotonic() > deadline:
+                raise StreamWsError(f"the topic {name} was created but has not appeared")
+            time.sleep(0.05)
+            counts = partition_counts(connection)
     return counts
 
 
-def _create(connection: Connection, names: Sequence[str], plan: TopicPlan) -> None:
-    tables = (connection.topics.schedule, connection.topics.faust_table)
-    requests = [
-        NewTopic(name, plan.partitions, plan.replication_factor or -1, config=_TABLE_CONFIG if name in tables else {})
-        for name in names
-    ]
-    for name, result in connection.admin.create_topics(requests, request_timeout=_SETTLE_SECONDS).items():
-        try:
-            result.result()
-        except KafkaException as error:
-            if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:  # another worker was quicker
-                raise StreamWsError(f"cannot create the topic {name}: {connection.explain(error)}") from None
+def _largest_batch(connection: Connection, configs: Iterable[Config]) -> int:
+    own_limit = int(connection.config.get("message.max.bytes", _LARGEST_BATCH))
+    return min(own_limit, *(int(config.get("max.message.bytes", own_limit)) for config in configs))
 
 
-def _configs(connection: Connection, names: Sequence[str]) -> dict[str, Mapping[str, str]]:
-    resources = [ConfigResource(ResourceType.TOPIC, name) for name in names]
-    deadline = time.monotonic() + _SETTLE_SECONDS
-    while True:
-        try:
-            results = connection.admin.describe_configs(resources, request_timeout=_SETTLE_SECONDS)
-            return {
-                resource.name: {key: entry.value for key, entry in result.result().items()}
-                for resource, result in results.items()
-            }
-        except KafkaException as error:  # a broker may not have heard of a new topic yet
-            if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART or time.monotonic() > deadline:
-                raise StreamWsError(f"cannot read the topics' settings: {connection.explain(error)}") from None
-            time.sleep(0.1)
+def _safely_under(limit: int) -> int:
+    return limit * 9 // 10
