@@ -1,14 +1,22 @@
 # Every target sets up what it needs in .venv. It takes Python 3.11 or later, and nothing else.
 PYTHON ?= python3
 BIN := .venv/bin
+COMPILED := PYTHONPATH='$(CURDIR)/build/compiled'
 
-.PHONY: demo test lint format soak bench paper dashboards schemas
+.PHONY: demo test test-compiled compiled lint format soak bench paper dashboards schemas
 
 demo: .venv/.local
 	$(BIN)/stream-ws demo
 
 test: .venv/.dev
 	$(BIN)/pytest -n 3 --dist worksteal
+
+# .venv runs the source as it stands. build/compiled holds the package as a wheel has it, with the scheduler compiled.
+compiled: .venv/.dev
+	$(BIN)/python -m tests.support.wheels
+
+test-compiled: compiled
+	$(COMPILED) $(BIN)/pytest -n 2 --dist worksteal tests/scheduling tests/processing
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -24,8 +32,8 @@ soak: .venv/.dev
 	$(BIN)/python -m tests.support.faults
 	$(BIN)/python -m tests.soak
 
-bench: .venv/.dev .venv/quix
-	$(BIN)/python -m benchmarks $(ONLY)
+bench: compiled .venv/quix
+	$(COMPILED) $(BIN)/python -m benchmarks $(ONLY)
 
 paper: .venv/.dev
 	$(BIN)/python -m benchmarks.paper

@@ -1,9 +1,11 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t stream-ws:0.1.0 .
-FROM python:3.12.11-slim-bookworm AS build
+# The full image has the C compiler that the build needs. The slim one, which has the same Python, runs the result.
+FROM python:3.12.11-bookworm AS build
 WORKDIR /source
 COPY pyproject.toml README.md ./
+COPY wheel_build wheel_build
 COPY src src
-RUN python -m venv /opt/stream-ws && /opt/stream-ws/bin/pip install --no-cache-dir .
+RUN python -m venv /opt/stream-ws && STREAM_WS_COMPILE=always /opt/stream-ws/bin/pip install --no-cache-dir '.[gateway,registry]'
 
 FROM python:3.12.11-slim-bookworm
 COPY --from=build /opt/stream-ws /opt/stream-ws

@@ -2,7 +2,6 @@ import os
 import subprocess
 import sys
 import sysconfig
-import zipfile
 
 import pytest
 from rich.console import Console
@@ -10,15 +9,13 @@ from rich.console import Console
 from stream_ws import Pool
 from stream_ws.cli.demo_view import DemoView
 from stream_ws.scheduling.policies import POLICIES
-from tests.support.commands import ROOT
 from tests.support.histories import apply, history, interleaved, write_lines
+from tests.support.wheels import unpack_new_wheel
 
 
 @pytest.mark.kafka
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        wheel.extractall(tmp_path / "site")
+    unpack_new_wheel(tmp_path / "site", STREAM_WS_COMPILE="never")
     log = write_lines(tmp_path / "log", interleaved(pools=2, length=100))
     # -S leaves out the editable install, so that only what the wheel ships can be found.
     path = os.pathsep.join((str(tmp_path / "site"), sysconfig.get_path("purelib"), sysconfig.get_path("platlib")))

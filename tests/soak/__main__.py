@@ -5,20 +5,21 @@ from collections import Counter
 from functools import partial
 from random import Random
 
-from tests.soak.storm import ClusterStorm, fault_plan
+from tests.soak.storm import ClusterStorm, plan_waves
 from tests.support.faults import kept_on_failure
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faults", type=int, default=204)
+    parser.add_argument("--faults", type=int, default=200, help="at least so many")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", action="store_true", help="keep the logs even if the soak passes")
     arguments = parser.parse_args()
-    faults = fault_plan(arguments.faults, Random(arguments.seed))
+    waves = plan_waves(arguments.faults, Random(arguments.seed))
     with kept_on_failure(always=arguments.keep) as directory:
-        summary = ClusterStorm(directory, arguments.seed, partial(print, flush=True)).run(faults)
-    print("faults:", ", ".join(f"{fault.replace('_', ' ')} {count}" for fault, count in Counter(faults).items()))
+        summary = ClusterStorm(directory, arguments.seed, partial(print, flush=True)).run(waves)
+    faults = Counter(fault.replace("_", " ") for wave in waves for fault in wave)
+    print(f"{faults.total()} faults:", ", ".join(f"{fault} {count}" for fault, count in faults.items()))
     print(f"each of {summary.events:,} acknowledged events was served once")
     print(summary.verdict)
     print(f"{summary.late:,} of {summary.decisions:,} decisions came late, the worst by {summary.latest:.1f} s")

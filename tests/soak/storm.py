@@ -2,10 +2,11 @@
 
 import signal
 import sys
+import threading
 import time
 from collections import Counter
 from contextlib import ExitStack
-from itertools import cycle, islice
+from itertools import cycle
 from random import Random
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ PARTITIONS = 4
 BROKER_FAULTS = ("kill_leader", "kill_group_coordinator", "kill_transaction_coordinator")
 WORKER_FAULTS = ("kill_worker", "freeze_worker")
 _WORKER_COMMAND = [sys.executable, str(ROOT / "tests/soak/traceable_worker.py")]
+_FAULT_GAP_SECONDS = 1  # the longest wait before each fault of a wave
 _SLOW_SECONDS = 40  # a recovery that takes longer makes the workers log their stacks
 _GIVE_UP_SECONDS = 180
 
@@ -34,15 +36,19 @@ class Summary(NamedTuple):
     verdict: str
 
 
-def fault_plan(count, random):
-    """Each broker fault is followed by three worker faults, which strike while that broker is starting again."""
+def plan_waves(faults, random):
+    """At least so many faults, in waves. The faults of one wave overlap, and the service recovers between waves.
 
-    def faults():
-        for broker_fault in cycle(BROKER_FAULTS):
-            yield broker_fault
-            yield from random.choices(WORKER_FAULTS, k=3)
-
-    return list(islice(faults(), count))
+    A wave that kills a broker strikes a worker too, half of the time. The next two strike two workers each, while that
+    broker is starting again and taking back its partitions.
+    """
+    waves = []
+    broker_faults = cycle(BROKER_FAULTS)
+    while sum(map(len, waves)) < faults:
+        waves.append([next(broker_faults), *random.choices(WORKER_FAULTS, k=random.randint(0, 1))])
+        waves.append(random.choices(WORKER_FAULTS, k=2))
+        waves.append(random.choices(WORKER_FAULTS, k=2))
+    return waves
 
 
 class ClusterStorm:
@@ -54,14 +60,18 @@ class ClusterStorm:
         self._random = Random(seed)
         self._report = report
         self._pools = [pool_at(partition, PARTITIONS) for partition in range(PARTITIONS)]
+        self._faults = 0
+        self._dead_node = None
+        self._unharmed = []  # the workers that the present wave has not struck
+        self._alarms = []  # the timers that will wake frozen workers
 
-    def run(self, faults):
+    def run(self, waves):
         with ExitStack() as stack:
             self._set_up(stack)
             with self._feed:
                 self._await_recovery()
-                for number, fault in enumerate(faults, 1):
-                    self._strike(fault, f"fault {number} of {len(faults)}")
+                for wave in waves:
+                    self._strike(wave)
             self._feed.flush()
             self._await_recovery(self._feed.sent)
             return self._check()
@@ -80,17 +90,27 @@ class ClusterStorm:
     def _start_worker(self):
         return self._deployment.worker("--clock", "wall", "--replication-factor", 3, command=_WORKER_COMMAND)
 
-    def _strike(self, fault, label):
-        if fault in BROKER_FAULTS:
+    def _strike(self, wave):
+        """The service has to recover on the two brokers that are left, before the dead one is started again."""
+        if wave[0] in BROKER_FAULTS:
             self._cluster.await_health()
         began = time.monotonic()
-        victim = getattr(self, fault)()
-        self._report(f"{time.strftime('%H:%M:%S')} {label}: {fault.replace('_', ' ')}: {victim}")
+        self._unharmed = self._workers.copy()
+        for fault in wave:
+            time.sleep(self._random.uniform(0, _FAULT_GAP_SECONDS))
+            victim = getattr(self, fault)()
+            self._faults += 1
+            self._report(f"{time.strftime('%H:%M:%S')} fault {self._faults}, {fault.replace('_', ' ')}: {victim}")
+        while self._alarms:
+            self._alarms.pop().join()
         self._await_recovery()
         self._report(f"    all well again after {time.monotonic() - began:.1f} s")
+        if self._dead_node:
+            self._cluster.start(self._dead_node)
+            self._dead_node = None
 
     def kill_worker(self):
-        victim = self._busy_worker()
+        victim = self._pick_worker()
         victim.kill()
         self._workers.remove(victim)
         self._workers.append(self._start_worker())
@@ -98,11 +118,12 @@ class ClusterStorm:
 
     def freeze_worker(self):
         """Some freezes end within the group's timeout of 6 s. After the others, the worker wakes up as a zombie."""
-        victim = self._busy_worker()
+        victim = self._pick_worker()
         seconds = self._random.uniform(2, 10)
         victim.freeze()
-        time.sleep(seconds)
-        victim.wake()
+        alarm = threading.Timer(seconds, victim.wake)
+        alarm.start()
+        self._alarms.append(alarm)
         return f"{self._log_name(victim)} for {seconds:.1f} s"
 
     def kill_leader(self):
@@ -118,15 +139,13 @@ class ClusterStorm:
         return self._kill_broker(self._cluster.transaction_coordinator("soak.partition-0"))
 
     def _kill_broker(self, node):
-        """The service has to recover on the two that are left before the broker is started again."""
         self._cluster.kill(node)
-        self._await_recovery()
-        self._cluster.start(node)
+        self._dead_node = node
         return f"node {node}"
 
-    def _busy_worker(self):
-        busy = [worker for worker in self._workers if worker.metric("partitions")]
-        return self._random.choice(busy or self._workers)
+    def _pick_worker(self):
+        """One that this wave has not struck yet."""
+        return self._unharmed.pop(self._random.randrange(len(self._unharmed)))
 
     def _log_name(self, worker):
         return f"worker-{self._deployment.workers.index(worker)}"

@@ -58,6 +58,7 @@ TOOLS = {
     ),
     "prometheus": Tool("a Prometheus server", [["prometheus"]], ["--help"], prints="--storage.tsdb.path"),
     "kcat": Tool("a kcat that produces headers", [["kcat"]], ["-h"], prints="-H <header=value>"),
+    "git": Tool("a git that makes repositories", [["git"]], ["init", "trial"]),
     "cc": Tool(
         f"a C compiler and the headers of Python {sys.version_info.major}.{sys.version_info.minor}",
         [(sysconfig.get_config_var("CC") or "cc").split()],

@@ -14,6 +14,7 @@ from stream_ws.cli import broker, compare, demo, export, follow, generate, recor
 from stream_ws.cli.declaring import with_groups
 from stream_ws.cli.terminal import note
 from stream_ws.errors import StreamWsError
+from stream_ws.monitoring.build import scheduler_build
 
 # Pools are large and long-lived, and make next to no cyclic garbage: frequent collections only rescan them.
 GC_THRESHOLDS = (100_000, 20, 20)
@@ -36,7 +37,7 @@ def _overview(
 ) -> None:
     """Schedule periodic clients on shared channels. Every option is also a variable: --slot is STREAM_WS_SLOT."""
     if show_version:
-        print(version("stream-ws"))
+        print(f"{version('stream-ws')} ({scheduler_build()})")
         raise typer.Exit
     if not context.invoked_subcommand:
         print(context.get_help())

@@ -1,39 +1,62 @@
-"""Logs go to standard error: JSON for machines, and for a terminal, lines in which every value is quoted."""
+"""The log goes to standard error, as JSON lines. On a terminal it is written for people instead."""
 
 import logging
 import sys
+from importlib.metadata import version
 
 import structlog
+from structlog.typing import EventDict, Processor, WrappedLogger
 
+from stream_ws.monitoring.build import scheduler_build
 from stream_ws.processing.processor import Output
 
 log = structlog.get_logger()
 
 
-class _Relay(logging.Handler):
-    """Libraries' warnings, in our format."""
+class _LibraryWarnings(logging.Handler):
+    """Passes on what libraries log through the standard `logging` module, so that the whole log has one format."""
 
     def emit(self, record: logging.LogRecord) -> None:
         log.warning("library message", source=record.name, text=record.getMessage())
 
 
+class _NameTheBuild:
+    """Adds the version and the scheduler's build to the first line of the log, whichever message that is."""
+
+    def __init__(self) -> None:
+        self._named = False
+
+    def __call__(self, logger: WrappedLogger, level: str, line: EventDict) -> EventDict:
+        if not self._named:
+            self._named = True
+            line.update(version=version("stream-ws"), scheduler=scheduler_build())
+        return line
+
+
 def configure_logging(level: int = logging.INFO) -> None:
-    logging.basicConfig(level=logging.WARNING, handlers=[_Relay()], force=True)
+    logging.basicConfig(level=logging.WARNING, handlers=[_LibraryWarnings()], force=True)
     logging.captureWarnings(True)
-    renderer: list[structlog.typing.Processor] = (
-        [structlog.dev.ConsoleRenderer(repr_native_str=True, exception_formatter=structlog.dev.plain_traceback)]
-        if sys.stderr.isatty()
-        else [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
-    )
     structlog.configure(
-        processors=[structlog.processors.add_log_level, structlog.processors.TimeStamper(fmt="iso"), *renderer],
+        processors=[
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper(fmt="iso"),
+            _NameTheBuild(),
+            *_renderers(),
+        ],
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
     )
 
 
+def _renderers() -> list[Processor]:
+    if sys.stderr.isatty():
+        # Values are quoted, so that a name with control characters cannot steer the terminal.
+        return [structlog.dev.ConsoleRenderer(repr_native_str=True, exception_formatter=structlog.dev.plain_traceback)]
+    return [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
+
+
 def log_output(partition: int, output: Output) -> None:
-    """What an operator should hear of a batch. Refusals take one line a batch: the dead letters have each of them."""
+    """Log what an operator should know of a committed batch. Its refusals share a line, as each has a dead letter."""
     if output.dead_letters:
         log.warning("events refused", partition=partition, count=len(output.dead_letters), first=output.first_refusal)
     for pool in output.unordered:

@@ -120,7 +120,7 @@ class Adaptive(Policy):
             if self._might_fit_elsewhere(channel) and self._evacuate(channel, moves):
                 return True
             clients_tried += count
-        self._wait = math.ceil(tuning.PATIENCE * clients_tried)
+        self._wait = float(math.ceil(tuning.PATIENCE * clients_tried))
         return False
 
     def _might_fit_elsewhere(self, channel: Channel) -> bool:

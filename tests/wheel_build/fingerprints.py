@@ -1,0 +1,36 @@
+"""Run as a script, this prints a digest of the decisions and table records of many histories, as a JSON object."""
+
+import hashlib
+import json
+
+from stream_ws.processing.events import encode
+from stream_ws.processing.pools import Pools
+from stream_ws.processing.settings import Settings
+from stream_ws.processing.table import pool_records
+from stream_ws.recordings.workloads import WORKLOADS, generate
+from tests.support.histories import VARIANTS, history
+
+
+def fingerprint(events, settings):
+    pools = Pools(settings)
+    digest = hashlib.sha256()
+    for event in events:
+        digest.update(encode(pools.apply(event)))
+        pool = pools[event.pool]
+        for key, value, *_ in pool_records(pool, sorted(pool.touched())):
+            digest.update(key + (value or b""))
+    return digest.hexdigest()
+
+
+def fingerprints():
+    histories = {workload: list(generate(workload, 600)) for workload in WORKLOADS}
+    histories |= {f"random history {seed}": history(seed) for seed in range(10)}
+    return {
+        f"{variant} on {name}": fingerprint(events, Settings(policy))
+        for variant, policy in VARIANTS.items()
+        for name, events in histories.items()
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(fingerprints()))
