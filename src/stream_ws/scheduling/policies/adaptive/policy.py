@@ -70,7 +70,7 @@ class Adaptive(Policy):
         """Move the trend toward this event's direction, and add a round's allowance to the budget of retimes."""
         clients = self.load.clients
         self._trend += (direction - self._trend) / (tuning.TREND_MEMORY * (clients + 2))
-        self._search.retimes = min(clients + tuning.CROWD, self._search.retimes + tuning.RETIME_RATE)
+        self._search.retimes = min(float(clients + tuning.CROWD), self._search.retimes + tuning.RETIME_RATE)
 
     def _idle_channels(self) -> float:
         """The capacity of all the free leaves, counted in channels."""
