@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 from confluent_kafka import KafkaException
 
-from stream_ws.cli import broker, compare, demo, export, follow, generate, record, replay, run, send, show, verify
+from stream_ws.cli import broker, compare, demo, export, follow, gateway, generate, record, replay, run, send, show, verify
 from stream_ws.cli.declaring import with_groups
 from stream_ws.cli.terminal import note
 from stream_ws.errors import StreamWsError
@@ -21,7 +21,7 @@ GC_THRESHOLDS = (100_000, 20, 20)
 
 COMMANDS = {
     "Try it": (demo.demo, broker.broker, generate.generate),
-    "With Kafka": (run.run, send.send, record.record, show.show, follow.follow, export.export),
+    "With Kafka": (run.run, gateway.gateway, send.send, record.record, show.show, follow.follow, export.export),
     "With a log": (replay.replay, compare.compare, verify.verify),
 }
 

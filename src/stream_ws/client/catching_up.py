@@ -1,16 +1,15 @@
-"""Timetables for a reader that starts late, when old decisions may have expired.
-
-Note a place in the allocations topic first, then read the table, then follow from that place. Everything before the
-place is committed, so the table has it; whatever after it the table has too is dropped by its `seq`.
-"""
+"""Timetables from the table, for a reader that starts late, when old decisions may have expired."""
 
 from collections.abc import Iterable, Iterator
+
+from confluent_kafka import KafkaError, KafkaException, TopicCollection
 
 from stream_ws.client.timetable import SequenceGap, Timetable
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.recording import recorded_decisions
-from stream_ws.kafka.table_reading import read_table, stored_settings
+from stream_ws.kafka.table_reading import read_table, stated_settings
+from stream_ws.kafka.metadata import NotAllowed
 from stream_ws.kafka.topics import has_records, partition_counts, require
 from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.routing import home_partition
@@ -18,39 +17,66 @@ from stream_ws.processing.table import Snapshot
 
 
 def table_partitions(connection: Connection) -> int:
-    """0 where the Faust engine runs, which keeps no table for readers."""
+    """The table's partition count, or 0 if there is no table to read.
+
+    The Faust engine keeps none that others can read, and Kafka does not list one that this user may not describe.
+    """
     if has_records(connection, connection.topics.faust_table):
         return 0
     return partition_counts(connection).get(connection.topics.schedule, 0)
 
 
 def deployment_settings(connection: Connection) -> FixedSettings | None:
-    """None with the Faust engine, and before the first event."""
-    partitions = table_partitions(connection)
-    return stored_settings(connection, partitions) if partitions else None
+    """The slot length and the clock. None if no worker has stated them yet, or if this user may not read them."""
+    try:
+        return stated_settings(connection)
+    except NotAllowed:
+        return None
+
+
+def read_snapshot(connection: Connection, partition: int, only: str | None) -> Snapshot:
+    snapshot = Snapshot(only)
+    read_table(connection, partition, snapshot)
+    return snapshot
 
 
 def load(timetable: Timetable, snapshot: Snapshot) -> None:
-    if header := snapshot.headers.get(timetable.pool or ""):
-        rows = snapshot.rows[timetable.pool or ""].values()
-        decisions = (decision for row in rows for decision in (*row.earlier, row.decision))
-        timetable.reset(decisions, header.tally.seq, header.tally.from_slot)
+    """Replace what the timetable holds with its pool's rows. A pool that the snapshot lacks is empty."""
+    pool = timetable.pool or ""
+    header = snapshot.headers.get(pool)
+    if header is None:
+        timetable.reset((), seq=0, from_slot=0)
+        return
+    decisions = (decision for row in snapshot.rows[pool].values() for decision in (*row.earlier, row.decision))
+    timetable.reset(decisions, header.tally.seq, header.tally.from_slot)
+
+
+def timetables_in(snapshot: Snapshot) -> Iterator[Timetable]:
+    for pool in snapshot.headers:
+        timetable = Timetable(pool)
+        load(timetable, snapshot)
+        yield timetable
+
+
+def snapshots(connection: Connection, partitions: int, only: str | None) -> Iterator[Snapshot]:
+    """Each partition of the table, or just the one that holds the pool `only`."""
+    for partition in range(partitions) if only is None else [home_partition(only, partitions)]:
+        yield read_snapshot(connection, partition, only)
 
 
 def current_timetables(connection: Connection, only: str | None = None) -> Iterator[Timetable]:
-    """Every pool as committed now, or only one."""
+    """Every pool as it is committed now, or only one."""
     require(connection, connection.topics.allocations)
-    if not (partitions := table_partitions(connection)):
-        yield from _from_the_stream(connection, only)
+    partitions = table_partitions(connection)
+    if not partitions:
+        yield from timetables_from_decisions(connection, only)
         return
-    for partition in range(partitions) if only is None else [home_partition(only, partitions)]:
-        read_table(connection, partition, snapshot := Snapshot(only))
-        for pool in snapshot.headers:
-            load(timetable := Timetable(pool), snapshot)
-            yield timetable
+    for snapshot in snapshots(connection, partitions, only):
+        yield from timetables_in(snapshot)
 
 
-def _from_the_stream(connection: Connection, only: str | None) -> Iterable[Timetable]:
+def timetables_from_decisions(connection: Connection, only: str | None) -> Iterable[Timetable]:
+    """For when there is no table to read. It takes every decision since the first."""
     timetables: dict[str, Timetable] = {}
     for decision in recorded_decisions(connection):
         if only in (None, decision.pool):
@@ -58,6 +84,6 @@ def _from_the_stream(connection: Connection, only: str | None) -> Iterable[Timet
             try:
                 timetable.apply(decision)
             except SequenceGap as gap:
-                raise StreamWsError(f"decisions have expired, and the Faust engine keeps no table: {gap}") from None
+                raise StreamWsError(f"decisions have expired, and there is no table to read instead: {gap}") from None
             timetable.forget_before(decision.from_slot)
     return timetables.values()

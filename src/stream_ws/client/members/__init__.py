@@ -1,0 +1,1 @@
+"""Taking part in a pool: joining it, taking turns, and leaving."""

@@ -1,0 +1,28 @@
+"""Every answer that is not a success: a status, a code for programs, and a message for people."""
+
+import msgspec
+from starlette.responses import Response
+
+from stream_ws.scheduling.limits import Refusal
+
+_REFUSAL_STATUS = {"no-room": 409, "unknown-client": 404}
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
+
+
+class ProblemBody(msgspec.Struct):
+    code: str
+    message: str
+
+
+class Problem(Exception):
+    def __init__(self, status: int, code: str, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+        self.body = ProblemBody(code, message.encode(errors="backslashreplace").decode())
+
+    @classmethod
+    def of(cls, refusal: Refusal) -> "Problem":
+        return cls(_REFUSAL_STATUS.get(refusal.code, 422), refusal.code, str(refusal))
+
+    def response(self) -> Response:
+        return Response(msgspec.json.encode(self.body), self.status, _HEADERS.get(self.status), "application/json")
