@@ -27,9 +27,9 @@ def replay(entries: Iterable[Entry], pools: Pools, refuse: Callable[[BadRow], ob
             refuse(entry)
             continue
         try:
-            decisions = pools.apply(entry.event)
+            decisions = pools.apply(entry.event, origin=entry.line)
         except Refusal as refusal:
+            decisions = list(refusal.decisions)
             refuse(BadRow(entry.line, str(refusal)))
-            continue
         if decisions:
             yield decisions

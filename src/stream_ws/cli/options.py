@@ -9,11 +9,13 @@ import typer
 
 from stream_ws.cli.declaring import option
 from stream_ws.errors import StreamWsError
+from stream_ws.processing.lengths import lease_in_slots, whole_cap
 from stream_ws.processing.settings import Clock, Limits, Settings
 from stream_ws.processing.times import DAY, format_duration, parse_duration
-from stream_ws.scheduling.limits import Refusal
+from stream_ws.scheduling.limits import Refusal, check_cap
 from stream_ws.scheduling.policies import DEFAULT_POLICY, POLICIES, PolicySettings
 from stream_ws.scheduling.policies.lazy import DEFAULT_LAZY_LIMIT
+from stream_ws.scheduling.settings import OFF
 
 policy_option = partial(option, rich_help_panel="Policy")
 limit_option = partial(option, rich_help_panel="Limits")
@@ -35,19 +37,54 @@ def duration(flag: str, text: str) -> int:
 
 
 def slot_length(text: str) -> int:
-    if not 1000 <= (length := duration("--slot", text)) <= 366 * DAY:
+    length = duration("--slot", text)
+    if not 1000 <= length <= 366 * DAY:
         raise StreamWsError(f"--slot must be from 1us to 366d, not {text}")
     return length
 
 
 def lead_length(text: str) -> int:
-    if (length := duration("--lead", text)) > 366 * DAY:
+    length = duration("--lead", text)
+    if length > 366 * DAY:
         raise StreamWsError(f"--lead must be at most 366d, not {text}")
     return length
 
 
 @dataclass
+class PoolOptions:
+    """The cap and the lease of every pool that is not configured otherwise."""
+
+    max_channels: Annotated[
+        str | None,
+        policy_option("--max-channels", "Use only channels 0 to N - 1, and turn away who does not fit.", metavar="N"),
+    ] = None
+    lease: Annotated[
+        str | None,
+        policy_option("--lease", "Release a client that is silent for longer: slots, or a duration.", metavar="LENGTH"),
+    ] = None
+
+    def cap(self) -> int | None:
+        if self.max_channels in (None, OFF):
+            return None
+        try:
+            cap = whole_cap(self.max_channels)
+            check_cap(cap)
+        except Refusal as refusal:
+            raise StreamWsError(f"--max-channels: {refusal}") from None
+        return cap if isinstance(cap, int) else None
+
+    def lease_slots(self, slot_length: int) -> int | None:
+        try:
+            slots = lease_in_slots(self.lease, slot_length)
+        except Refusal as refusal:
+            raise StreamWsError(f"--lease: {refusal}") from None
+        return slots if isinstance(slots, int) else None
+
+
+@dataclass
 class Dials:
+    """The options that tune a policy."""
+
     reallocation_cost: Annotated[
         float, policy_option("--reallocation-cost", "The weight of a move against channels. adaptive steers by it.")
     ] = 1.0
@@ -64,7 +101,7 @@ class Dials:
 
 
 @dataclass
-class PolicyOptions(Dials):
+class PolicyOptions(PoolOptions, Dials):
     policy: Annotated[str, policy_option("--policy", f"One of {', '.join(POLICIES)}.")] = DEFAULT_POLICY
     pool_policy: Annotated[
         list[str] | None,
@@ -72,21 +109,45 @@ class PolicyOptions(Dials):
     ] = None
 
     def settings(self, slot: str, clock: Clock, lead: str, limits: Limits) -> Settings:
-        pairs = [text.rpartition("=") for text in self.pool_policy or ()]
-        if bad := [name for pool, _, name in pairs if not pool]:
-            raise StreamWsError(f"--pool-policy takes POOL=NAME, not {bad[0]!r}")
-        per_pool = {pool: self.policy_settings(name) for pool, _, name in pairs}
-        return Settings(
-            self.policy_settings(self.policy), per_pool, slot_length(slot), clock, lead_length(lead), limits
-        )
+        length = slot_length(slot)
+        lease_slots = self.lease_slots(length)
+        try:
+            return Settings(
+                policy=self.policy_settings(self.policy),
+                pool_policies=self._pool_policies(),
+                slot_length=length,
+                clock=clock,
+                lead=lead_length(lead),
+                limits=limits,
+                max_channels=self.cap(),
+                lease=None if lease_slots is None else lease_slots * length,
+            )
+        except Refusal as refusal:
+            raise StreamWsError(f"--max-channels: {refusal}") from None
+
+    def _pool_policies(self) -> dict[str, PolicySettings]:
+        policies = {}
+        for text in self.pool_policy or ():
+            pool, _, name = text.rpartition("=")
+            if not pool:
+                raise StreamWsError(f"--pool-policy takes POOL=NAME, not {name!r}")
+            policies[pool] = self.policy_settings(name)
+        return policies
 
 
 @dataclass
 class LimitOptions:
-    max_clients: Annotated[int, limit_option("--max-clients", "In a pool.", min=1)] = Limits.max_clients
-    max_pools: Annotated[int, limit_option("--max-pools", "In a partition, or a log.", min=1)] = Limits.max_pools
+    max_clients: Annotated[int, limit_option("--max-clients", "The most clients in one pool.", min=1)] = (
+        Limits.max_clients
+    )
+    max_pools: Annotated[int, limit_option("--max-pools", "The most pools in one partition or log.", min=1)] = (
+        Limits.max_pools
+    )
     max_jump: Annotated[
-        str, limit_option("--max-jump", "Of the event clock, in a pool that has clients.", metavar="DURATION")
+        str,
+        limit_option(
+            "--max-jump", "How far one event may move the clock of a pool that has clients.", metavar="DURATION"
+        ),
     ] = format_duration(Limits.max_jump)
 
     def limits(self) -> Limits:

@@ -13,12 +13,17 @@ from stream_ws.scheduling.rows import Header, Row
 
 WIRE_TYPES = {"event": WireEvent, "decision": Decision, "row": Row, "header": Header, "checkpoint": Checkpoint}
 
+# What a type alone cannot say.
+_CONDITIONS = {
+    "event": {"if": {"properties": {"type": {"enum": ["arrival", "departure"]}}}, "then": {"required": ["client"]}}
+}
+
 
 def schemas() -> dict[str, str]:
     """The text of each, by file name."""
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return {
-        f"{name}.json": json.dumps(dialect | msgspec.json.schema(kind), indent=2) + "\n"
+        f"{name}.json": json.dumps(dialect | msgspec.json.schema(kind) | _CONDITIONS.get(name, {}), indent=2) + "\n"
         for name, kind in WIRE_TYPES.items()
     }
 

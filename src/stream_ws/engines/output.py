@@ -9,8 +9,10 @@ from stream_ws.kafka.connection import Topics
 from stream_ws.kafka.producing import put, wait_for_room
 from stream_ws.kafka.topics import Layout
 from stream_ws.processing.events import encode
-from stream_ws.processing.processor import Output
+from stream_ws.processing.output import Output, PoolOutput
 from stream_ws.processing.routing import home_partition
+from stream_ws.processing.table import farewell_records, pool_records, rows_to_write
+from stream_ws.scheduling.pool import Pool
 
 
 def write_output(producer: Producer, output: Output, topics: Topics, layout: Layout) -> None:
@@ -24,3 +26,10 @@ def write_output(producer: Producer, output: Output, topics: Topics, layout: Lay
         wait_for_room(producer, partial(producer.produce, topics.events, partition=forward.partition, **fields))
     for letter in output.dead_letters:
         wait_for_room(producer, partial(producer.produce, topics.dead_letters, **letter._asdict()))
+
+
+def write_pool(producer: Producer, topic: str, partition: int, pool: Pool, changes: PoolOutput) -> None:
+    """The records of the table that a batch has changed in one pool."""
+    for key, value, headers in farewell_records(pool.name, changes):
+        wait_for_room(producer, partial(producer.produce, topic, value, key, partition, headers=headers))
+    put(producer, topic, partition, pool_records(pool, rows_to_write(pool, changes)))

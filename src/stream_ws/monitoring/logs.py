@@ -59,6 +59,8 @@ def log_output(partition: int, output: Output) -> None:
     """Log what an operator should know of a committed batch. Its refusals share a line, as each has a dead letter."""
     if output.dead_letters:
         log.warning("events refused", partition=partition, count=len(output.dead_letters), first=output.first_refusal)
+    for warning in output.warnings:
+        log.warning("a pool needs attention", partition=partition, cause=warning)
     for pool in output.unordered:
         log.warning(
             "a pool's events enter through several partitions and may be reordered; key them by pool", pool=pool

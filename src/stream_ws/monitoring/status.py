@@ -72,12 +72,15 @@ class Status:
                 self._pools.pop(name, None)
 
     def committed(self, partition: int, output: Output, pools: Mapping[str, Pool], late: int = 0) -> None:
-        figures = {name: pools[name].figures() for name in output.pools}
+        figures = {name: pools[name].figures() for name in output.pools if name in pools}
         now = time.time() * 1000
         stamps = sorted(stamp for stamp in output.timestamps if stamp >= 0)
         past = stamps[: bisect_left(stamps, now)]  # a producer's clock may run ahead of ours
         with self._lock:
             self._show(partition, figures)
+            for closed in output.pools.keys() - figures.keys():
+                self._names[partition].discard(closed)
+                self._pools.pop(closed, None)
             activity = self._activity
             activity.events += output.outcomes()
             activity.late_decisions += late

@@ -1,99 +1,135 @@
-"""Events from their bytes. Whatever comes in, the outcome is an `Event` within the limits or a `Refusal`."""
+"""Events from their bytes. Whatever comes in, the outcome is an `Event` within the limits, or a `Refusal`."""
 
 import re
 from itertools import accumulate
-from typing import Literal
+from typing import Annotated, Any, Final, Literal
 
 import msgspec
-from msgspec import Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
-from stream_ws.processing.times import NUMBER, parse_duration, parse_instant
-from stream_ws.scheduling.limits import (
-    MAX_NAME,
-    MAX_WINDOW,
-    SLOT_LIMIT,
-    Refusal,
-    brief,
-    check_name,
-    check_slot,
-    check_window,
-)
-from stream_ws.scheduling.pool import DEFAULT_POOL
+from stream_ws.processing.lengths import lease_in_slots, own_lease, whole_cap, window_in_slots
+from stream_ws.processing.times import parse_instant
+from stream_ws.scheduling.limits import MAX_NAME, MAX_WINDOW, SLOT_LIMIT, brief, check_name, check_slot
+from stream_ws.scheduling.pool import DEFAULT_POOL, stay_name
+from stream_ws.scheduling.refusals import LIMIT, Refusal
+from stream_ws.scheduling.settings import Configuration
 
-MAX_EVENT_BYTES = 64 * 1024
+MAX_EVENT_BYTES: Final = 64 * 1024
 # Without a limit of our own, the parser's would depend on the depth of the call stack, and `run` differ from `replay`.
-MAX_NESTING = 64
+MAX_NESTING: Final = 64
+
+EventType = Literal["arrival", "departure", "configure", "tick", "close"]
 
 
-class WireEvent(Struct, gc=False):
-    """An arrival or departure as producers write it. Unknown fields are ignored."""
+class WireEvent(Struct, gc=False, omit_defaults=True):
+    """An event as producers write it. Unknown fields are ignored."""
 
-    type: Literal["arrival", "departure"]
-    client: str | int
+    type: EventType
+    client: Annotated[str | int | None, Meta(description="An arrival and a departure need one.")] = None
     pool: str | None = None
     window: int | float | str | None = None
     slot: int | float | None = None
     time: int | float | str | None = None
+    # Producers may have been sending fields with these names for their own ends, so they are checked only where used.
+    stay: Annotated[Any, Meta(description="A string or number that names one visit of the client.")] = None
+    lease: Annotated[Any, Meta(description='Slots, a duration, "none" or null.')] = UNSET
+    max_channels: Annotated[Any, Meta(description='In a configure: a whole number, "none" or null.')] = UNSET
+    policy: Annotated[Any, Meta(description="In a configure: a policy's name, or null.")] = UNSET
 
 
 class Event(Struct, gc=False, omit_defaults=True):
     """A well-formed event, in whole slots. Encoded as JSON, it is a `WireEvent` again."""
 
-    type: Literal["arrival", "departure"]
+    type: EventType
     pool: str
-    client: str
-    window: int = 0  # of an arrival
-    slot: int | None = None  # None if the event does not say
+    client: str = ""  # Only an arrival and a departure have one.
+    window: int = 0  # Only an arrival has one.
+    slot: int | None = None  # None if the event does not say.
+    stay: str | None = None
+    # In a configure, UNSET leaves a setting as it is, None hands it back to its option, and "none" switches it off.
+    lease: int | str | UnsetType | None = UNSET
+    max_channels: int | str | UnsetType | None = UNSET
+    policy: str | UnsetType | None = UNSET
 
 
-encode = msgspec.json.Encoder().encode
-_parse = msgspec.json.Decoder(WireEvent).decode
-_STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
-_BRACKET = re.compile(rb"[][{}]")
+encode: Final = msgspec.json.Encoder().encode
+_parse: Final = msgspec.json.Decoder(WireEvent).decode
+_STRING: Final = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
+_BRACKET: Final = re.compile(rb"[][{}]")
 
 
 def decode_event(value: bytes | None, slot_length: int, key: bytes | None = None) -> Event:
+    return resolve_event(decode_wire(value), slot_length, key)
+
+
+def decode_wire(value: bytes | None) -> WireEvent:
     if not value:
         raise Refusal("the record has no value (a tombstone)" if value is None else "the record is empty")
     if len(value) > 2 * MAX_NESTING:
-        _check_bulk(value)
+        _check_size_and_depth(value)
     try:
         if not value.isascii():
-            value.decode()  # the parser does not look inside the fields that it ignores
-        wire = _parse(value)
+            value.decode()  # The parser does not look inside the fields that it ignores, so check the encoding here.
+        return _parse(value)
     except UnicodeDecodeError:
         raise Refusal("the event is not UTF-8") from None
     except msgspec.ValidationError as error:
         raise Refusal(f"not a valid event: {str(error)[:200]}") from None
     except msgspec.DecodeError as error:
         raise Refusal(f"not valid JSON: {str(error).removeprefix('JSON is malformed: ')}") from None
-    return resolve_event(wire, slot_length, key)
 
 
 def resolve_event(wire: WireEvent, slot_length: int, key: bytes | None = None) -> Event:
     """Fill in what the producer left out, and turn durations and times into slots."""
+    kind = wire.type
     pool = _pool_of(key) if wire.pool is None else wire.pool
-    client = str(wire.client)
-    if not (0 < len(pool) <= MAX_NAME and 0 < len(client) <= MAX_NAME):
+    if not 0 < len(pool) <= MAX_NAME:
         check_name("pool", pool)
+    if kind != "arrival" and kind != "departure":
+        return _pool_event(wire, pool, slot_length)
+    if wire.client is None:
+        raise Refusal("not a valid event: Object missing required field `client`")
+    client = str(wire.client)
+    if not 0 < len(client) <= MAX_NAME:
         check_name("client", client)
-    window, slot = wire.window, wire.slot
-    if wire.type == "departure":
-        window = 0
-    elif not (isinstance(window, int) and 0 < window <= MAX_WINDOW):
-        window = _window_in_slots(window, slot_length)
-    if not (isinstance(slot, int) and 0 <= slot < SLOT_LIMIT):
+    window = 0 if kind == "departure" else wire.window
+    if kind == "arrival" and not (type(window) is int and 0 < window <= MAX_WINDOW):
+        window = window_in_slots(window, slot_length)
+    slot = wire.slot
+    if not (type(slot) is int and 0 <= slot < SLOT_LIMIT):
         slot = _slot_of(wire, slot_length)
-    return Event(wire.type, pool, client, window, slot)
+    event = Event(kind, pool, client, window, slot)  # type: ignore[arg-type]
+    if wire.stay is not None:
+        event.stay = stay_name(wire.stay)
+    if wire.lease is not UNSET and kind == "arrival":
+        event.lease = own_lease(wire.lease, slot_length)
+    return event
 
 
-def _check_bulk(value: bytes) -> None:
+def _pool_event(wire: WireEvent, pool: str, slot_length: int) -> Event:
+    """A configure, a tick or a close."""
+    event = Event(wire.type, pool, slot=_slot_of(wire, slot_length))
+    if wire.type == "configure":
+        settings: dict[str, Any] = {}
+        if wire.max_channels is not UNSET:
+            settings["max_channels"] = event.max_channels = whole_cap(wire.max_channels)
+        if wire.lease is not UNSET:
+            settings["lease"] = event.lease = lease_in_slots(wire.lease, slot_length)
+        if wire.policy is not UNSET:
+            settings["policy"] = event.policy = wire.policy
+        Configuration(**settings)  # Making one checks the values.
+    return event
+
+
+def _check_size_and_depth(value: bytes) -> None:
     if len(value) > MAX_EVENT_BYTES:
-        raise Refusal(f"the event has {len(value)} bytes; the limit is 64 KiB")
-    if value.count(b"[") + value.count(b"{") > MAX_NESTING:
-        brackets = _BRACKET.findall(_STRING.sub(b"", value))
-        if max(accumulate(1 if bracket in b"[{" else -1 for bracket in brackets), default=0) > MAX_NESTING:
-            raise Refusal(f"the event is nested too deeply; the limit is {MAX_NESTING} levels")
+        raise Refusal(f"the event has {len(value)} bytes; the limit is 64 KiB", LIMIT)
+    if value.count(b"[") + value.count(b"{") <= MAX_NESTING:
+        return
+    brackets = _BRACKET.findall(_STRING.sub(b"", value))
+    depths = accumulate(1 if bracket in b"[{" else -1 for bracket in brackets)
+    if max(depths, default=0) > MAX_NESTING:
+        raise Refusal(f"the event is nested too deeply; the limit is {MAX_NESTING} levels", LIMIT)
 
 
 def _pool_of(key: bytes | None) -> str:
@@ -101,24 +137,6 @@ def _pool_of(key: bytes | None) -> str:
         return key.decode() if key else DEFAULT_POOL
     except UnicodeDecodeError:
         raise Refusal("the event names no pool, and the record's key is not UTF-8") from None
-
-
-def _window_in_slots(window: float | str | None, slot_length: int) -> int:
-    if window is None:
-        raise Refusal("an arrival needs a window")
-    if not isinstance(window, str):
-        slots = int(window)
-    elif NUMBER.fullmatch(window):
-        slots = int(window.partition(".")[0])
-    else:
-        try:
-            slots = parse_duration(window) // slot_length
-        except Refusal as refusal:
-            raise Refusal(f"window {refusal}") from None
-    if slots < 1:
-        raise Refusal(f"window {brief(window)} is shorter than one slot")
-    check_window(slots)
-    return slots
 
 
 def _slot_of(wire: WireEvent, slot_length: int) -> int | None:

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple, Protocol
 
 from stream_ws.processing.times import MILLISECOND
 from stream_ws.scheduling.limits import check_slot
+from stream_ws.scheduling.refusals import MALFORMED
 
 SOURCE_HEADER = "stream-ws-source"
-_LONGEST_KEY = 1024  # no pool's name is longer, so cutting a key here never changes which pool it names
+_LONGEST_KEY = 1024  # No pool's name is longer, so cutting a key here never changes which pool it names.
 
 Headers = list[tuple[str, str | bytes | None]]
 
@@ -26,7 +27,7 @@ class Source(NamedTuple):
 
     partition: int
     offset: int
-    timestamp: int  # Unix milliseconds; negative if the record has none
+    timestamp: int  # In Unix milliseconds. It is 0 or negative if the record has none.
 
 
 class Outgoing(NamedTuple):
@@ -41,16 +42,28 @@ class Forward(NamedTuple):
     record: Outgoing
 
 
-def forwarded_from(record: Record) -> Source | None:
-    """The source that a forwarded event carries; None for an event straight from a producer."""
+def header_of(record: Record, name: str) -> bytes | None:
     try:
-        for name, value in record.headers() or ():
-            if name == SOURCE_HEADER and value and len(value) < 64:
-                source = Source(*map(int, value.split(b":")))
-                return source if min(source.partition, source.offset) >= 0 and max(map(abs, source)) < 2**63 else None
-    except (ValueError, TypeError, SystemError):  # confluent-kafka raises the last for a name that is not UTF-8
-        pass
+        headers = record.headers()
+    except (ValueError, SystemError):  # confluent-kafka raises these for a header whose name is not UTF-8.
+        return None
+    for found, value in headers or ():
+        if found == name:
+            return value if isinstance(value, bytes) else None
     return None
+
+
+def forwarded_from(record: Record) -> Source | None:
+    """The source that a forwarded event carries. An event that came straight from a producer has none."""
+    value = header_of(record, SOURCE_HEADER)
+    if value is None or len(value) >= 64:
+        return None
+    try:
+        partition, offset, timestamp = [int(part) for part in value.split(b":")]
+    except ValueError:
+        return None
+    is_in_range = 0 <= partition < 2**63 and 0 <= offset < 2**63 and abs(timestamp) < 2**63
+    return Source(partition, offset, timestamp) if is_in_range else None
 
 
 def entry_timestamp(record: Record, source: Source | None) -> int:
@@ -60,7 +73,7 @@ def entry_timestamp(record: Record, source: Source | None) -> int:
 
 def slot_of_timestamp(timestamp: int, slot_length: int) -> int | None:
     """The slot of an event that states no time of its own, or None if its record has no timestamp either."""
-    if timestamp < 0:
+    if timestamp <= 0:  # Producers that have no timestamp write -1 or 0.
         return None
     slot = timestamp * MILLISECOND // slot_length
     check_slot(slot)
@@ -73,15 +86,18 @@ def forward(record: Record, source: Source, home: int) -> Forward:
     return Forward(home, record.timestamp()[1], Outgoing(key and key[:_LONGEST_KEY], record.value(), headers))
 
 
-def dead_letter(record: Record, source: Source, reason: str, room: int) -> Outgoing:
+def dead_letter(record: Record, source: Source, reason: str, room: int, code: str = MALFORMED) -> Outgoing:
     """The record as it came, cut to `room` bytes if it must be. Its partition and offset lead to the whole."""
-    key, value = record.key(), record.value()
+    key = record.key()
+    value = record.value()
     headers: Headers = [
         ("reason", reason.encode(errors="backslashreplace")),
+        ("code", code.encode()),
         ("partition", b"%d" % source.partition),
         ("offset", b"%d" % source.offset),
     ]
-    if (size := len(key or b"") + len(value or b"")) > room:
+    size = len(key or b"") + len(value or b"")
+    if size > room:
         headers.append(("truncated-from", b"%d" % size))
         key = key and key[: min(_LONGEST_KEY, room)]
         value = value and value[: room - len(key or b"")]

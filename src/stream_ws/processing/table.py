@@ -1,4 +1,4 @@
-"""The table as records: pools to rows, and rows back to pools.
+"""The table as records: from pools to rows, and from rows back to pools.
 
 A key is a JSON array: `[pool, client]` for a client's row, `[pool]` for a pool's header, and `[]` for the partition's
 checkpoint. A transaction writes the checkpoint last, so the records up to any checkpoint are a consistent state.
@@ -7,22 +7,30 @@ checkpoint. A transaction writes the checkpoint last, so the records up to any c
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from typing import Any, Final
 
 import msgspec
 from msgspec.structs import force_setattr
 
 from stream_ws.processing.checkpoint import Checkpoint, decode_checkpoint
 from stream_ws.processing.events import encode
+from stream_ws.processing.output import PoolOutput
 from stream_ws.processing.pools import Pools
+from stream_ws.processing.records import Outgoing
+from stream_ws.processing.rollback_guard import GUARD_KEY_LENGTH, guard_record
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.versions import damaged_table, decode_stored
+from stream_ws.scheduling.decisions import Decision
 from stream_ws.scheduling.limits import brief
 from stream_ws.scheduling.pool import Pool
 from stream_ws.scheduling.rows import Header, Row
 
-_KEY = msgspec.json.Decoder(tuple[str, ...])
-_ROW = msgspec.json.Decoder(Row).decode
-_HEADER = msgspec.json.Decoder(Header).decode
+FAREWELL_HEADER: Final = "last-decisions"
+
+_decode_key: Final = msgspec.json.Decoder(tuple[str, ...]).decode
+_decode_row: Final = msgspec.json.Decoder(Row).decode
+_decode_header: Final = msgspec.json.Decoder(Header).decode
+_decode_farewell: Final = msgspec.json.Decoder(tuple[Decision, ...]).decode
 
 
 def pool_records(pool: Pool, clients: Iterable[str]) -> Iterator[tuple[bytes, bytes | None]]:
@@ -30,53 +38,100 @@ def pool_records(pool: Pool, clients: Iterable[str]) -> Iterator[tuple[bytes, by
     name = pool.name
     for client in clients:
         row = pool.row(client)
-        yield encode((name, client)), encode(row) if row else None
-    yield encode((name,)), encode(pool.header())
+        yield encode((name, client)), None if row is None else encode(row)
+    header = pool.header()
+    if header.guarded:
+        yield guard_record(name, pool.needs_guard())
+    yield encode((name,)), encode(header)
+
+
+def farewell_records(name: str, changes: PoolOutput) -> list[Outgoing]:
+    """Tombstones for the clients that still transmit until their releases start, each with its last decisions.
+
+    Those ride in a header, so that a reader that starts meanwhile learns them, and yet the row is gone for good.
+    These records are written first, because such a client may have come back and have a row again.
+    """
+    return [
+        Outgoing(encode((name, decisions[0].client)), None, [(FAREWELL_HEADER, encode(decisions))])
+        for decisions in changes.farewells
+    ]
+
+
+def rows_to_write(pool: Pool, changes: PoolOutput) -> set[str]:
+    """The clients that `pool_records` is to cover, once `farewell_records` has been written."""
+    gone = {decisions[0].client for decisions in changes.farewells if decisions[0].client not in pool}
+    return changes.touched - gone if gone else changes.touched
 
 
 class Snapshot:
-    """The latest value of each key, gathered from a table's records. With `only`, of that one pool."""
+    """The latest value of each key, gathered from a table's records. With `only`, it keeps just that pool."""
 
     def __init__(self, only: str | None = None) -> None:
         self.checkpoint: Checkpoint | None = None
         self.headers: dict[str, Header] = {}
         self.rows: defaultdict[str, dict[str, Row]] = defaultdict(dict)
+        # For each pool, the last decisions of each client whose release had not started when the header was written.
+        # The release is the last of them.
+        self.departed: defaultdict[str, list[tuple[Decision, ...]]] = defaultdict(list)
         self._only = only
         self._splits: dict[tuple[int, ...], tuple[int, ...]] = {}
 
-    def add(self, key: bytes | None, value: bytes | None) -> None:
+    def add(self, key: bytes | None, value: bytes | None, headers: Any = None) -> None:
+        """`headers` are the record's Kafka headers. Only `departed` needs them."""
         try:
-            path = _KEY.decode(key or b"")
+            path = _decode_key(key or b"")
         except ValueError:
             raise damaged_table(f"a record that stream-ws did not write, with key {brief(key)}") from None
         if not path:
             self.checkpoint = decode_checkpoint(value or b"")
-        elif self._only not in (None, path[0]):
             return
-        elif len(path) == 1:
-            self.headers[path[0]] = decode_stored(_HEADER, value or b"")
-        elif value is None:
-            self.rows[path[0]].pop(path[1], None)
+        pool = path[0]
+        if len(path) == GUARD_KEY_LENGTH or (self._only is not None and pool != self._only):
+            return
+        if len(path) == 1:
+            self._add_header(pool, decode_stored(_decode_header, value or b""))
+        elif value is not None:
+            self._add_row(pool, decode_stored(_decode_row, value))
         else:
-            row = decode_stored(_ROW, value)
-            # Rows that share their equal parts make a large pool's restore a tenth smaller.
-            force_setattr(row.decision, "pool", sys.intern(path[0]))
-            force_setattr(row, "splits", self._splits.setdefault(row.splits, row.splits))
-            self.rows[path[0]][row.decision.client] = row
+            self.rows[pool].pop(path[1], None)
+            if headers:
+                self._add_farewell(pool, dict(headers).get(FAREWELL_HEADER))
 
     def into_pools(self, settings: Settings) -> Pools:
-        """Rebuild the pools, giving up each row as it is used so that a large pool is never held twice."""
+        """Rebuild the pools. Each row is given up as it is used, so that a large pool is never held twice."""
         pools = Pools(settings)
         for name, header in self.headers.items():
-            pools[name] = restore_pool(name, header, _drain(self.rows.pop(name, {})), settings)
-        if orphan := next((name for name, rows in self.rows.items() if rows), None):
-            raise damaged_table(f"rows of pool {brief(orphan)} without its header")
+            rows = self.rows.pop(name, {})
+            pools.adopt(restore_pool(name, header, _drain(rows), settings))
+        for name, rows in self.rows.items():
+            if rows:
+                raise damaged_table(f"rows of pool {brief(name)} without its header")
         return pools
+
+    def _add_header(self, pool: str, header: Header) -> None:
+        self.headers[pool] = header
+        if pool in self.departed:
+            now = header.tally.slot
+            self.departed[pool] = [last for last in self.departed[pool] if last[-1].from_slot > now]
+
+    def _add_row(self, pool: str, row: Row) -> None:
+        # Rows that share their equal parts make a large pool's restore a tenth smaller.
+        force_setattr(row.decision, "pool", sys.intern(pool))
+        force_setattr(row, "splits", self._splits.setdefault(row.splits, row.splits))
+        self.rows[pool][row.decision.client] = row
+
+    def _add_farewell(self, pool: str, farewell: bytes | None) -> None:
+        if farewell is None:
+            return
+        try:
+            self.departed[pool].append(_decode_farewell(farewell))
+        except ValueError as error:
+            raise damaged_table(f"a tombstone whose header cannot be read ({error})") from None
 
 
 def restore_pool(name: str, header: Header, rows: Iterable[Row], settings: Settings) -> Pool:
     try:
-        return Pool.restore(name, header, rows, settings.policy_of(name))
+        return Pool.with_options(name, settings.options_of(name), header, rows)
     except ValueError as error:
         raise damaged_table(f"a pool, {brief(name)}, in which {error}") from None
 

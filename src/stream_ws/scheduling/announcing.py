@@ -2,8 +2,8 @@
 
 from typing import Final
 
-from stream_ws.scheduling.decisions import Allocation, Bridge, Placing, Reallocation, Release, Retime
-from stream_ws.scheduling.figures import Tally
+from stream_ws.scheduling.decisions import Allocation, Bridge, Placing, Reallocation, Reason, Release, Retime
+from stream_ws.scheduling.tally import Tally
 from stream_ws.scheduling.tree import Client
 
 # A row keeps at most this many earlier decisions, so that it stays small however often its client is moved.
@@ -46,10 +46,16 @@ def announce_placement(pool: str, tally: Tally, client: Client, bridge: Bridge |
     return decision
 
 
-def announce_release(pool: str, tally: Tally, client: Client) -> Release:
+def announce_release(pool: str, tally: Tally, client: Client, reason: Reason | None) -> Release:
     assert client.decision
     tally.seq += 1
-    return Release(pool, tally.seq, tally.rounds, client.name, client.decision.channel, tally.from_slot)
+    return Release(pool, tally.seq, tally.rounds, client.name, client.decision.channel, tally.from_slot, reason)
+
+
+def last_decisions(client: Client, tally: Tally) -> tuple[Placing, ...]:
+    """The decisions that a client obeys between the present slot and the start of its release."""
+    assert client.decision
+    return _still_in_force(client.earlier, client.decision, tally)
 
 
 def _still_in_force(earlier: tuple[Placing, ...], replaced: Placing, tally: Tally) -> tuple[Placing, ...]:

@@ -4,15 +4,16 @@ from typing import Final
 
 from stream_ws.scheduling.bridges import Bridges
 from stream_ws.scheduling.decisions import Bridge
-from stream_ws.scheduling.forest import Forest
+from stream_ws.scheduling.forest import NO_CAP, Forest
 
-# These bound the search. Past them a bridge goes to a channel of its own, which always has room.
+# These bound the search of open channels. A spare channel, which is one without placements, is searched exactly.
 OTHER_CHANNELS: Final = 4  # Open channels that are tried besides the client's own two.
-SPARE_CHANNELS: Final = 4
-NEXT_TO_OPEN: Final = 2  # The lowest closed channels get no bridges, because placements would soon land on them.
 PROBES: Final = 4  # Runs of earlier bridges that are stepped over on one channel, before looking past its last bridge.
+# Under a cap the spare channels can run out, and a move is then given up, so it is worth looking harder.
+CHANNELS_UNDER_CAP: Final = 64
+PROBES_UNDER_CAP: Final = 64
 
-_NEVER: Final = 2**61
+_NEVER: Final[int] = 2**61
 
 
 class BridgeSearch:
@@ -25,10 +26,13 @@ class BridgeSearch:
         self._forest = forest
         self._bridges = bridges
         self._start = start
+        self._probes = PROBES if forest.cap == NO_CAP else PROBES_UNDER_CAP
         self._reached: dict[int, int] = {}  # For each channel, the slot before which it is known to have no room.
+        self._full_spares = 0  # This many of the lowest spare channels are known to be full up to `_full_until`.
+        self._full_until = -1
 
-    def find(self, new: int, old: int, due: int, evicted: bool) -> Bridge:
-        """The earliest idle slot on the client's new or old channel if that is no later than `due`, else one elsewhere.
+    def find(self, new: int, old: int, due: int, evicted: bool) -> Bridge | None:
+        """An idle slot no later than `due`, if possible on the client's new or old channel. Only a cap can prevent it.
 
         A bridge that was `evicted` by a placement skips the other open channels, where that would soon happen again.
         """
@@ -36,13 +40,32 @@ class BridgeSearch:
         on_old = self._earliest(old, due)
         if min(on_new, on_old) <= due:
             return Bridge(new, on_new) if on_new <= on_old else Bridge(old, on_old)
-        others = [] if evicted else self._open_channels(OTHER_CHANNELS)
-        spares = [self._forest.numbers.unused(NEXT_TO_OPEN + rank) for rank in range(SPARE_CHANNELS)]
-        for channel in [*others, *spares, *self._bridges.channels[-1:]]:
+        bridge = None if evicted else self._on_open_channel(OTHER_CHANNELS, due)
+        if bridge is None:
+            bridge = self._on_lowest_spare(due)
+        if bridge is None:
+            bridge = self._on_open_channel(CHANNELS_UNDER_CAP, due)
+        return bridge
+
+    def _on_open_channel(self, most_channels: int, due: int) -> Bridge | None:
+        for channel in self._open_channels(most_channels):
             slot = self._earliest(channel, due)
             if slot <= due:
                 return Bridge(channel, slot)
-        return Bridge(max(self._bridges.channels[-1] + 1, self._forest.numbers.end), self._start)
+        return None
+
+    def _on_lowest_spare(self, due: int) -> Bridge | None:
+        if due != self._full_until:
+            self._full_until = due
+            self._full_spares = 0
+        channel = self._forest.numbers.unused(self._full_spares)
+        while channel < self._forest.cap:
+            slot = self._earliest(channel, due)
+            if slot <= due:
+                return Bridge(channel, slot)
+            self._full_spares += 1
+            channel = self._forest.numbers.unused(self._full_spares)
+        return None
 
     def _open_channels(self, most: int) -> list[int]:
         """Open channels that have a free leaf. Those with the shortest periods come first, as they are idle soonest."""
@@ -55,14 +78,16 @@ class BridgeSearch:
 
     def _earliest(self, number: int, due: int) -> int:
         """A channel's first slot that has neither a placement nor a bridge, or a slot after `due` if none is found."""
+        if number >= self._forest.cap:
+            return _NEVER
         bridges = self._bridges
         channel = self._forest.channels.get(number)
         slot = self._reached.get(number, self._start)
-        for probe in range(PROBES + 2):
+        for probe in range(self._probes + 2):
             if channel is not None and slot <= due:
                 slot = channel.next_idle(slot) if channel.free else _NEVER
             if slot > due or (number, slot) not in bridges.owners:
                 break
-            slot = bridges.after_run(number, slot) if probe < PROBES else bridges.after_last(number)
+            slot = bridges.after_run(number, slot) if probe < self._probes else bridges.after_last(number)
         self._reached[number] = slot
         return slot

@@ -14,6 +14,19 @@ class ChannelNumbers:
             return self._gaps[rank]
         return self.end + rank - len(self._gaps)
 
+    def highest(self, most: int) -> list[int]:
+        """Up to `most` of the numbers in use, from the highest down."""
+        found: list[int] = []
+        number = self.end - 1
+        gap = len(self._gaps) - 1
+        while number >= 0 and len(found) < most:
+            if gap >= 0 and self._gaps[gap] == number:
+                gap -= 1
+            else:
+                found.append(number)
+            number -= 1
+        return found
+
     def take(self, number: int) -> None:
         if number < self.end:
             self._gaps.pop(bisect_left(self._gaps, number))

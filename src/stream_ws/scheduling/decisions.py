@@ -3,10 +3,12 @@
 A decision replaces all earlier ones of its client from `from_slot` on, a pending bridge included.
 """
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from msgspec import Struct
 from msgspec.json import Decoder
+
+Reason = Literal["expired", "closed"]
 
 
 class Bridge(Struct, frozen=True, gc=False):
@@ -52,7 +54,7 @@ class Retime(Assignment, frozen=True):
     type = "retime"
 
 
-class Release(Struct, frozen=True, gc=False, tag_field="type", tag="release"):
+class Release(Struct, frozen=True, gc=False, tag_field="type", tag="release", omit_defaults=True):
     """The client has left, and transmits no more from `from_slot` on."""
 
     type: ClassVar[str] = "release"
@@ -63,6 +65,7 @@ class Release(Struct, frozen=True, gc=False, tag_field="type", tag="release"):
     client: str
     previous_channel: int
     from_slot: int
+    reason: Reason | None = None  # Only a release that no departure caused has one.
 
 
 Placing = Allocation | Reallocation | Retime

@@ -1,37 +1,16 @@
-"""What a pool counts as it goes, and the figures that follow from it."""
+"""The figures of a pool, which follow from its header, its load and the channels that it has open."""
+
+from collections.abc import Collection
 
 from msgspec import Struct
 
-
-class Tally(Struct, gc=False):
-    """A pool's place in time and its running sums. It is stored, so the figures go on after a restore."""
-
-    seq: int = 0
-    rounds: int = 0
-    slot: int = 0  # the latest slot that an event has stated
-    from_slot: int = 0  # of the latest decision
-    reallocations: int = 0
-    retimes: int = 0
-    bridges: int = 0
-    channel_slots: int = 0  # up to `from_slot`, bridges included
-    peak_ratio: float = 1.0
-    # The means cover the rounds that end with at least one client.
-    busy_rounds: int = 0
-    ratio_sum: float = 0.0
-    objective_sum: float = 0.0
-    bridge_channels_sum: int = 0
-
-    def end_busy_round(self, ratio: float, cost: float, bridge_channels: int) -> None:
-        self.busy_rounds += 1
-        self.ratio_sum += ratio
-        self.objective_sum += cost * self.reallocations / self.rounds + ratio
-        self.bridge_channels_sum += bridge_channels
-        if ratio > self.peak_ratio:
-            self.peak_ratio = ratio
+from stream_ws.scheduling.load import Load
+from stream_ws.scheduling.rows import Header
+from stream_ws.scheduling.tally import Counts
 
 
 class Figures(Struct, frozen=True, gc=False):
-    """A pool after its latest round. docs/model.md defines each figure."""
+    """A pool after its latest event. docs/model.md defines each figure."""
 
     policy: str
     rounds: int
@@ -49,3 +28,47 @@ class Figures(Struct, frozen=True, gc=False):
     peak_objective: float
     mean_bridge_channels: float
     channel_slots: int
+    peak_channels: int = 0
+    turned_away: int = 0
+    expired: int = 0
+    stale: int = 0
+    max_channels: int | None = None
+    channels_above_cap: int = 0
+    lease: int | None = None
+
+
+def figures_of(header: Header, load: Load, channels: Collection[int]) -> Figures:
+    """`channels` has the numbers of the channels that hold a placement."""
+    tally = header.tally
+    counts = header.counts or Counts(peak_channels=max(channels, default=-1) + 1)
+    cap = header.max_channels
+    rounds = tally.rounds - counts.rounds_before
+    busy = tally.busy_rounds
+    lower_bound = load.ceiling()
+    ratio = len(channels) / lower_bound if lower_bound else 1.0
+    cost_of_moves = header.policy.reallocation_cost * tally.reallocations / max(rounds, 1)
+    return Figures(
+        policy=header.policy.name,
+        rounds=rounds,
+        clients=load.clients,
+        load=load.value,
+        lower_bound=lower_bound,
+        channels=len(channels),
+        reallocations=tally.reallocations,
+        retimes=tally.retimes,
+        bridges=tally.bridges,
+        ratio=ratio,
+        mean_ratio=tally.ratio_sum / busy if busy else 1.0,
+        objective=cost_of_moves + ratio,
+        mean_objective=tally.objective_sum / busy if busy else 1.0,
+        peak_objective=cost_of_moves + tally.peak_ratio,
+        mean_bridge_channels=tally.bridge_channels_sum / busy if busy else 0.0,
+        channel_slots=tally.channel_slots,
+        peak_channels=counts.peak_channels,
+        turned_away=counts.turned_away,
+        expired=counts.expired,
+        stale=counts.stale,
+        max_channels=cap,
+        channels_above_cap=0 if cap is None else sum(number >= cap for number in channels),
+        lease=header.lease,
+    )

@@ -6,11 +6,13 @@ the same choices as the forest that was stored.
 
 from bisect import bisect_left, insort
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from stream_ws.scheduling.channel_numbers import ChannelNumbers
 from stream_ws.scheduling.moves import Moves
 from stream_ws.scheduling.tree import CAPACITY, NOWHERE, Channel, Client, Node, index_of_offset
+
+NO_CAP: Final[int] = 2**60
 
 
 class Seat(NamedTuple):
@@ -23,7 +25,10 @@ class Seat(NamedTuple):
 
 
 class Forest:
-    """Policies read the attributes, and change the forest only through its methods."""
+    """Policies read the attributes, and change the forest only through its methods.
+
+    The forest's index leaves out the channels at or above the cap, so a search never offers a leaf there.
+    """
 
     def __init__(self) -> None:
         self.channels: dict[int, Channel] = {}  # The open channels, by number.
@@ -31,6 +36,7 @@ class Forest:
         self.free: dict[int, list[int]] = {}  # For each period, the sorted numbers of channels with such a free leaf.
         self.periods: list[int] = []  # The keys of `free`, in ascending order.
         self.free_leaves = 0
+        self.cap = NO_CAP
         self.used = 0  # The sum of the channels' `used`.
 
     @staticmethod
@@ -47,6 +53,32 @@ class Forest:
                 if leaf.client is None:
                     forest._index(leaf)
         return forest
+
+    def set_cap(self, cap: int) -> None:
+        self.cap = cap
+        self.free.clear()
+        self.free_leaves = 0
+        for number in sorted(self.channels):
+            if number < cap:
+                for period, leaves in self.channels[number].free.items():
+                    self.free.setdefault(period, []).append(number)
+                    self.free_leaves += len(leaves)
+        self.periods = sorted(self.free)
+
+    def can_open(self) -> bool:
+        """Whether a channel below the cap is still closed."""
+        return self.numbers.unused(0) < self.cap
+
+    def is_draining(self) -> bool:
+        """Whether clients are still at or above a cap that was lowered."""
+        return self.numbers.end > self.cap
+
+    def node_at(self, number: int, period: int, offset: int) -> Node:
+        """The node with this position, which must exist, unless it is the root of a channel that is to be opened."""
+        node = self.channels[number].root if number in self.channels else self.open(number)
+        while node.period < period:
+            node = node.children[offset // node.period % len(node.children)]
+        return node
 
     def first_free(self, period: int) -> Node:
         """The free leaf of this period that has the lowest channel number, and then the lowest offset."""
@@ -174,12 +206,16 @@ class Forest:
         """Add a free leaf to its channel's index and to the forest's."""
         channel = leaf.channel
         period = leaf.period
-        self.free_leaves += 1
+        is_below_cap = channel.number < self.cap
+        if is_below_cap:
+            self.free_leaves += 1
         leaves = channel.free.get(period)
         if leaves is not None:
             leaves.insert(index_of_offset(leaves, leaf.offset), leaf)
             return
         channel.free[period] = [leaf]
+        if not is_below_cap:
+            return
         numbers = self.free.get(period)
         if numbers is not None:
             insort(numbers, channel.number)
@@ -191,12 +227,16 @@ class Forest:
         """Take a leaf out of both indexes, because it is about to be taken, split or merged."""
         channel = leaf.channel
         period = leaf.period
-        self.free_leaves -= 1
+        is_below_cap = channel.number < self.cap
+        if is_below_cap:
+            self.free_leaves -= 1
         leaves = channel.free[period]
         if len(leaves) > 1:
             leaves.pop(index_of_offset(leaves, leaf.offset))
             return
         del channel.free[period]
+        if not is_below_cap:
+            return
         numbers = self.free[period]
         if len(numbers) > 1:
             numbers.pop(bisect_left(numbers, channel.number))

@@ -19,10 +19,21 @@ CAPACITY: Final[int] = 2**31 * 3**6 * 5**4 * 7**3
 _NO_CHILDREN: Final[list[Node]] = []  # All leaves share this list to save memory, so it must never be changed.
 
 
+class Lease:
+    """When a client was last heard, and how long it may then stay silent. `leases.py` keeps these."""
+
+    __slots__ = ("heard", "own_length", "queued_for")
+
+    def __init__(self, heard: int, own_length: int) -> None:
+        self.heard = heard
+        self.own_length = own_length  # In slots, or 0 if the pool's lease applies.
+        self.queued_for = -1  # The slot of the client's entry in the queue of expiries.
+
+
 class Client:
     """An active client. The policy chooses its `leaf`, and the handover keeps its decisions and its due slot."""
 
-    __slots__ = ("decision", "due", "earlier", "leaf", "name", "window")
+    __slots__ = ("decision", "due", "earlier", "leaf", "lease", "name", "stay", "window")
 
     def __init__(self, name: str, window: int) -> None:
         self.name = name
@@ -31,6 +42,8 @@ class Client:
         self.decision: Placing | None = None  # The latest one. A newcomer has none until its round ends.
         self.due = 0  # The last slot in which the client may make its first transmission under `decision`.
         self.earlier: tuple[Placing, ...] = ()  # The decisions that stay in force until `decision` starts.
+        self.stay: str | None = None  # The visit that the client's latest arrival named.
+        self.lease: Lease | None = None  # Every client has one while the pool has a lease.
 
     @property
     def is_placed(self) -> bool:
@@ -91,6 +104,15 @@ class Node:
 
     def clients(self) -> list[Client]:
         return [leaf.client for leaf in self.leaves() if leaf.client is not None]
+
+    def shallowest_clients(self, most: int) -> list[Client]:
+        """Up to `most` clients under this node, level by level from the top, so that the large ones are among them."""
+        found: list[Client] = []
+        level = [self]
+        while level and len(found) < most:
+            found += [node.client for node in level if node.client is not None]
+            level = [child for node in level for child in node.children if child.count][:most]
+        return found[:most]
 
     def any_client(self) -> Client:
         """One client under this node, found without visiting the others. The same tree always gives the same one."""

@@ -21,9 +21,10 @@ from stream_ws.processing.records import Record, forwarded_from
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.table import restore_pool
 from stream_ws.processing.versions import decode_stored
-from stream_ws.scheduling.decisions import Allocation, Bridge, Decision
-from stream_ws.scheduling.limits import Refusal
+from stream_ws.scheduling.changes import Changes, refused
+from stream_ws.scheduling.decisions import Allocation, Bridge
 from stream_ws.scheduling.pool import Pool
+from stream_ws.scheduling.refusals import LIMIT, Refusal
 from stream_ws.scheduling.rows import FORMAT_VERSION, Header, Row
 
 _SEAT_BYTES = 112  # the most that a `_Seat` takes besides its client's name
@@ -104,21 +105,26 @@ class _BoundedPools(Pools):
         self._sizes: dict[str, int] = {}
 
     def adopt(self, pool: Pool) -> None:
-        self[pool.name] = pool
+        super().adopt(pool)
         self._sizes[pool.name] = sum(map(_size, pool))
 
-    def apply(self, event: Event, lead: int | None = None) -> list[Decision]:
+    def serve(self, event: Event, lead: int | None = None, origin: int | None = None) -> Changes:
         size = self._sizes.get(event.pool, 0)
-        if not event.window:
-            size -= _size(event.client)
-        elif event.client not in self.get(event.pool, ()) and (size := size + _size(event.client)) > self._room:
-            raise Refusal(
+        is_newcomer = event.type == "arrival" and event.client not in self.get(event.pool, ())
+        if is_newcomer and size + _size(event.client) > self._room:
+            reason = (
                 f"the pool is too large for the Faust engine, whose limit is one table entry of {self._room} bytes: "
                 "use --engine kafka"
             )
-        decisions = super().apply(event, lead)
+            return refused(Refusal(reason, LIMIT))
+        changes = super().serve(event, lead, origin)
+        for decision in changes.decisions:
+            if decision.type == "allocation":
+                size += _size(decision.client)
+            elif decision.type == "release":
+                size -= _size(decision.client)
         self._sizes[event.pool] = size
-        return decisions
+        return changes
 
 
 def _size(client: str) -> int:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from confluent_kafka import Producer
 
-from stream_ws.engines.output import write_output
+from stream_ws.engines.output import write_output, write_pool
 from stream_ws.engines.transactional.membership import Claim
 from stream_ws.kafka.connection import Topics
 from stream_ws.kafka.producing import put
@@ -13,7 +13,6 @@ from stream_ws.processing.checkpoint import checkpoint_record
 from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.processor import Output
-from stream_ws.processing.table import pool_records
 
 
 @dataclass
@@ -26,7 +25,7 @@ class PartitionBatch:
     def write(self, producer: Producer, topics: Topics, layout: Layout, ground: FixedSettings) -> None:
         write_output(producer, self.output, topics, layout)
         for name, changes in self.output.pools.items():
-            put(producer, topics.schedule, self.claim.partition, pool_records(self.pools[name], changes.touched))
+            write_pool(producer, topics.schedule, self.claim.partition, self.pools[name], changes)
         put(producer, topics.schedule, self.claim.partition, [checkpoint_record(self.offset, ground)])
 
     def decisions_before(self, slot: int) -> int:
@@ -34,5 +33,5 @@ class PartitionBatch:
         return sum(
             sum(decision.from_slot < slot for decision in changes.decisions)
             for changes in self.output.pools.values()
-            if changes.decisions[0].from_slot < slot
+            if changes.decisions and changes.decisions[0].from_slot < slot
         )

@@ -4,14 +4,16 @@ import math
 from collections.abc import Mapping
 
 from msgspec import Struct
+from msgspec.structs import force_setattr
 
 from stream_ws.scheduling.forest import Forest
 from stream_ws.scheduling.load import Load
 from stream_ws.scheduling.policies.adaptive import Adaptive
-from stream_ws.scheduling.policies.base import Policy
+from stream_ws.scheduling.policies.base import CappedPolicy, Policy
 from stream_ws.scheduling.policies.classified import Classified
 from stream_ws.scheduling.policies.lazy import DEFAULT_LAZY_LIMIT, Lazy, lazy_limit
 from stream_ws.scheduling.policies.preemptive import Preemptive
+from stream_ws.scheduling.refusals import Refusal
 
 POLICIES: dict[str, type[Policy]] = {
     "preemptive": Preemptive,
@@ -39,7 +41,21 @@ class PolicySettings(Struct, frozen=True):
                 f"the reallocation cost must be above zero, from {1 / MAX_COST:f} to {MAX_COST:.0f}, "
                 f"not {self.reallocation_cost:g}"
             )
+        # Compiled code insists on the declared types, and callers have always been free to pass 1 for True or 1.0.
+        force_setattr(self, "reallocation_cost", float(self.reallocation_cost))
+        force_setattr(self, "lazy_limit", str(self.lazy_limit))
+        force_setattr(self, "big_channel", bool(self.big_channel))
         lazy_limit(self.lazy_limit)
+
+
+def holds_cap(name: str) -> bool:
+    return issubclass(POLICIES[name], CappedPolicy)
+
+
+def check_holds_cap(name: str) -> None:
+    if not holds_cap(name):
+        able = " or ".join([other for other in POLICIES if holds_cap(other)])
+        raise Refusal(f"policy {name} cannot hold a cap on channels: use {able}, or no cap")
 
 
 def make_policy(settings: PolicySettings, forest: Forest, load: Load, memory: Mapping[str, float]) -> Policy:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from stream_ws.scheduling.forest import Forest
 from stream_ws.scheduling.load import Load
@@ -64,3 +64,39 @@ class Policy(ABC):
     def take_over(self) -> Moves:
         """Establish the policy's guarantee on a forest that was laid out under other settings."""
         return Moves()
+
+
+class Position(NamedTuple):
+    """Where a node is. Undoing a move makes new nodes, but their positions stay the same."""
+
+    channel: int
+    period: int
+    offset: int
+
+
+class CappedPolicy(Policy):
+    """A policy that can hold a cap. It never opens a channel unless `forest.can_open()`.
+
+    Its `arrive` and `resize` may leave the client without a leaf, and the handover may reject their moves for want of
+    a bridge. The round is then undone, and tried in the other ways that these methods offer.
+    """
+
+    @abstractmethod
+    def free_positions(self, window: int) -> list[Position]:
+        """A few free leaves that could serve the window, the best first. A closed channel's root counts as one."""
+
+    @abstractmethod
+    def place_at(self, client: Client, position: Position, slot: int) -> Moves:
+        """Put a new or placed client under a free leaf, so that it transmits in `slot`, and move nobody else."""
+
+    @abstractmethod
+    def branches_to_rearrange(self, client: Client) -> list[Position]:
+        """A few branches whose clients could be placed again so as to make room for this one, the best first."""
+
+    @abstractmethod
+    def rearrange(self, client: Client, branch: Position) -> Moves:
+        """Place the clients of one of those branches again, together with this one."""
+
+    @abstractmethod
+    def remove(self, client: Client) -> Moves:
+        """Vacate a client's leaf, and move nobody."""

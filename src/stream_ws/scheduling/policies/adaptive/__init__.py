@@ -4,6 +4,7 @@
 - `ladder` says which periods exist, and how much capacity a free leaf would waste on a window.
 - `search` picks the cheapest free leaf for a client, and `prices` says what each channel adds to a leaf's price.
 - `retiming` makes a free leaf where there is none, by moving a few clients within their channel.
+- `rearranging` makes room in a pool that has reached its cap, by placing a branch's clients again.
 - `ranking` keeps the channels in order of how full they are.
 - `repack` is the last resort, which guarantees `channels <= ceil(2H) + 1`.
 - `tuning` holds every constant that was tuned.

@@ -8,15 +8,17 @@ from stream_ws.scheduling.policies.adaptive import tuning
 from stream_ws.scheduling.policies.adaptive.ladder import Fit, fit_of
 from stream_ws.scheduling.policies.adaptive.prices import ArrivalPrices, EvacueePrices
 from stream_ws.scheduling.policies.adaptive.ranking import Ranking
+from stream_ws.scheduling.policies.adaptive.rearranging import Rearranger
 from stream_ws.scheduling.policies.adaptive.repack import repack
 from stream_ws.scheduling.policies.adaptive.search import Search
-from stream_ws.scheduling.policies.base import Policy
+from stream_ws.scheduling.policies.base import CappedPolicy, Position
 from stream_ws.scheduling.tree import CAPACITY, Channel, Client, Node, largest_first
 
 
-class Adaptive(Policy):
+class Adaptive(CappedPolicy):
     def recall(self, memory: Mapping[str, float]) -> None:
         self._ranking = Ranking(self.forest)
+        self._rearranger = Rearranger(self.forest, self._ranking)
         self._remember(memory)
 
     def memory(self) -> dict[str, float]:
@@ -43,7 +45,7 @@ class Adaptive(Policy):
         self._vacate(client.leaf)
         if self._wait > 0:
             self._wait -= 1
-        elif self.load.clients:
+        elif self.load.clients and not self.forest.is_draining():
             self._close_if_worth_it(moves)
         self._keep_bound(moves)
         return moves
@@ -56,7 +58,37 @@ class Adaptive(Policy):
         may_stay = period <= fit.target <= (1 + tuning.RESIZE_WASTE) * period
         if not may_stay:
             self._place_again(client, fit, moves)
-        self._keep_bound(moves)
+        if client.is_placed:
+            self._keep_bound(moves)
+        return moves
+
+    def free_positions(self, window: int) -> list[Position]:
+        return self._search.free_positions(fit_of(window))
+
+    def place_at(self, client: Client, position: Position, slot: int) -> Moves:
+        moves = Moves(client)
+        old_leaf = client.leaf if client.is_placed else None
+        leaf = self.forest.node_at(position.channel, position.period, position.offset)
+        self._ranking.stale.add(position.channel)
+        self.forest.place(client, leaf, fit_of(client.window).splits(leaf.period), moves, slot)
+        if old_leaf is None:
+            self._observe(-1)
+        else:
+            self._vacate(old_leaf)
+        return moves
+
+    def branches_to_rearrange(self, client: Client) -> list[Position]:
+        return self._rearranger.branches(client)
+
+    def rearrange(self, client: Client, branch: Position) -> Moves:
+        if not client.is_placed:
+            self._observe(-1)
+        return self._rearranger.rearrange(client, branch)
+
+    def remove(self, client: Client) -> Moves:
+        moves = Moves(client)
+        self._observe(+1)
+        self._vacate(client.leaf)
         return moves
 
     def _remember(self, memory: Mapping[str, float]) -> None:
@@ -77,16 +109,20 @@ class Adaptive(Policy):
         return len(self.forest.channels) - self.forest.used / CAPACITY
 
     def _admit(self, client: Client, fit: Fit, moves: Moves) -> None:
-        """Place a client on the cheapest leaf, or on a new channel if that is cheaper."""
+        """Place a client on the cheapest leaf, or on a new channel if that is cheaper and the cap allows it."""
         root_load = math.sqrt(max(self.load.value, 1.0))
         open_price = tuning.OPEN_PRICE * (1 + self._idle_channels()) / root_load * tuning.OPEN_TREND**self._trend
         limit = fit.price(1) + open_price
-        if self._over_bound(len(self.forest.channels) + 1):
+        can_open = self.forest.can_open()
+        if not can_open or self._over_bound(len(self.forest.channels) + 1):
             limit = math.inf
         mismatch = tuning.MISMATCH_PRICE * self.settings.reallocation_cost * min(root_load, tuning.MISMATCH_LOAD**0.5)
         prices = ArrivalPrices(self.load, fit.target, mismatch * tuning.MISMATCH_TREND**self._trend)
         leaf = self._search.find(fit, prices, limit, moves)
-        self._place(client, leaf or self.forest.open(), fit, moves)
+        if leaf is None and can_open:
+            leaf = self.forest.open()
+        if leaf is not None:
+            self._place(client, leaf, fit, moves)
 
     def _place_again(self, client: Client, fit: Fit, moves: Moves) -> None:
         """Give a client another leaf, on its own channel if that has room, since a retime costs no reallocation."""
@@ -154,9 +190,9 @@ class Adaptive(Policy):
         return channels > 2 * self.load.value and channels > self.load.ceiling(times=2) + 1
 
     def _keep_bound(self, moves: Moves) -> None:
-        """Close channels, whatever it costs, until the pool is within the bound."""
+        """Close channels, whatever it costs, until the pool is within the bound. Draining a lowered cap comes first."""
         channels = self.forest.channels
-        while self._over_bound(len(channels)):
+        while self._over_bound(len(channels)) and not self.forest.is_draining():
             if not self._close_one(math.inf, moves):
                 fewest_first = [channels[number] for _, number in self._ranking.by_count()]
                 self._ranking.stale |= repack(self.forest, fewest_first, moves)

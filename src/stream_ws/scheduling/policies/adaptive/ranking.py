@@ -1,9 +1,8 @@
-"""Channels in order of how many clients they hold, and of how much of them is used."""
+"""The channels below the cap, in order of how many clients they hold, and of how much of them is used."""
 
 from bisect import bisect_left, insort
 
 from stream_ws.scheduling.forest import Forest
-from stream_ws.scheduling.tree import Channel
 
 Entry = tuple[int, int]  # What is measured, and then the channel's number, which breaks ties.
 
@@ -13,7 +12,8 @@ class Ranking:
 
     def __init__(self, forest: Forest) -> None:
         self.stale: set[int] = set(forest.channels)
-        self._channels: dict[int, Channel] = forest.channels
+        self.version = 0  # This rises whenever the ranking learns that a channel has changed.
+        self._forest = forest
         self._by_count: list[Entry] = []
         self._by_use: list[Entry] = []
         self._entries: dict[int, tuple[Entry, Entry]] = {}  # Each channel's entries in the two lists.
@@ -29,13 +29,15 @@ class Ranking:
         return self._by_use
 
     def _refresh(self) -> None:
+        if self.stale:
+            self.version += 1
         for number in self.stale:
             if number in self._entries:
                 count, use = self._entries.pop(number)
                 self._by_count.pop(bisect_left(self._by_count, count))
                 self._by_use.pop(bisect_left(self._by_use, use))
-            channel = self._channels.get(number)
-            if channel is not None:
+            channel = self._forest.channels.get(number)
+            if channel is not None and number < self._forest.cap:
                 count = (channel.root.count, number)
                 use = (channel.used, number)
                 self._entries[number] = (count, use)

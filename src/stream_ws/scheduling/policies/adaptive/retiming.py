@@ -26,7 +26,7 @@ def clearable(channel: Channel, target: int, most_clients: int) -> dict[Node, in
 def clear(forest: Forest, branch: Node, moves: Moves) -> Node | None:
     """Retime everyone under `branch` and return the free leaf that this leaves. If one does not fit, nobody moves."""
     clients = sorted(branch.clients(), key=largest_first)
-    periods = plan_leaves(clients, _free_outside(branch), tuning.RETIME_WASTE)
+    periods = plan_leaves(clients, free_outside(branch), tuning.RETIME_WASTE)
     if periods is None:
         return None
     # The old leaves stay taken until all the clients have new ones, so that the branch does not merge under them.
@@ -70,7 +70,7 @@ def plan_leaves(clients: list[Client], free: dict[int, int], highest_price: floa
     return periods
 
 
-def _free_outside(branch: Node) -> dict[int, int]:
+def free_outside(branch: Node) -> dict[int, int]:
     """How many free leaves of each period the branch's channel has outside the branch."""
     free = {period: len(leaves) for period, leaves in branch.channel.free.items()}
     for leaf in branch.leaves():

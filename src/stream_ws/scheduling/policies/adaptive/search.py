@@ -13,6 +13,7 @@ from stream_ws.scheduling.policies.adaptive.ladder import Fit
 from stream_ws.scheduling.policies.adaptive.prices import ChannelPrices
 from stream_ws.scheduling.policies.adaptive.ranking import Ranking
 from stream_ws.scheduling.policies.adaptive.retiming import clear, clearable
+from stream_ws.scheduling.policies.base import Position
 from stream_ws.scheduling.tree import CAPACITY, Node
 
 
@@ -42,6 +43,19 @@ class Search:
         if limit > tuning.RETIME_PRICE and self.retimes >= 1:
             return self._make_room(fit, prices, limit, moves) or best
         return best
+
+    def free_positions(self, fit: Fit) -> list[Position]:
+        """The free leaves that waste least, whatever their channels cost, and then a closed channel's root."""
+        forest = self._forest
+        found: list[Position] = []
+        fitting = forest.periods[: bisect_right(forest.periods, fit.target)]
+        for period in sorted(fitting, key=fit.price):
+            for number in forest.free[period][: tuning.FREE_POSITIONS - len(found)]:
+                for leaf in forest.channels[number].free[period][: tuning.FREE_POSITIONS - len(found)]:
+                    found.append(Position(number, period, leaf.offset))
+        if forest.can_open():
+            found.append(Position(forest.numbers.unused(0), 1, 0))
+        return found
 
     def _make_room(self, fit: Fit, prices: ChannelPrices, limit: float, moves: Moves) -> Node | None:
         """Clear one of the cheapest branches, if any costs less than `limit`."""

@@ -50,3 +50,8 @@ ROOMY_CHANNELS = 8  # the emptiest, in which room is sought
 BRANCHES = 4  # whose clearing is tried
 CROWD = 24  # the most clients retimed to clear one
 VICTIMS = 6  # the channels with the fewest clients, whose closing is tried
+
+# Bounds on what is tried under a cap before a client is turned away.
+FREE_POSITIONS = 6  # free leaves on which it is tried
+PLANNED_BRANCHES = 32  # branches for which a new arrangement is worked out
+REARRANGEMENTS = 6  # of those that work, the ones that are offered to the handover

@@ -1,0 +1,230 @@
+"""What each kind of event does to a pool: who joins, renews, expires and leaves, and under which settings.
+
+Every event first *catches up*: settings that changed with a restart take effect, and clients whose leases have run out
+are released. Only then is the event itself served. `Schedule` plays the rounds that result.
+"""
+
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from stream_ws.scheduling.changes import Changes, refused
+from stream_ws.scheduling.forest import NO_CAP
+from stream_ws.scheduling.leases import Expiry, Leases
+from stream_ws.scheduling.limits import brief
+from stream_ws.scheduling.policies import PolicySettings
+from stream_ws.scheduling.refusals import LIMIT, NO_ROOM, UNKNOWN_CLIENT, Refusal
+from stream_ws.scheduling.rows import FORMAT_VERSION, Header, Row
+from stream_ws.scheduling.schedule import Schedule
+from stream_ws.scheduling.settings import Configuration, PoolSettings
+from stream_ws.scheduling.tally import Counts, Tally
+from stream_ws.scheduling.tree import Client
+
+
+class Lifecycle:
+    """The arguments of its methods have been checked. A refusal is returned among the changes, and is not raised."""
+
+    def __init__(self, name: str, options: PoolSettings, header: Header, rows: Iterable[Row]) -> None:
+        self.options = options
+        self.configured = header.configured or Configuration()
+        self.settings = self.configured.over(options)
+        self.is_closed = header.closed
+        counts = None if header.counts is None else replace(header.counts)
+        self.schedule = Schedule(name, replace(header, tally=replace(header.tally), counts=counts), rows)
+        self.leases = Leases(self.schedule.clients, header.lease or 0, header.leases_from)
+        self.latest_tick = header.latest_tick
+        self._latest_renewal = header.latest_renewal
+        self._stays = len([client for client in self.schedule.clients.values() if client.stay is not None])
+        self._was_guarded = header.guarded or self.needs_guard()
+        self._max_clients = options.max_clients
+        self._events_expire_leases = options.events_expire_leases
+        # A restart has changed the options, and the next event is to put the new cap or lease into force.
+        self._is_outdated = self.settings.max_channels != header.max_channels or self.settings.lease != header.lease
+        if self.settings.policy != header.policy and not self._is_outdated:
+            self.schedule.next_policy = self.settings.policy
+
+    def clock(self) -> int:
+        """The latest slot that the pool knows to have come."""
+        round_slot: int = self.schedule.tally.slot
+        return max(round_slot, max(self.latest_tick, self._latest_renewal))
+
+    def arrive(self, name: str, window: int, slot: int, lead: int, stay: str | None, own_lease: int) -> Changes:
+        earlier = self._catch_up(slot, lead)
+        client = self.schedule.clients.get(name)
+        if client is None:
+            client = Client(name, window)
+            changes = self._admit(client, slot, lead)
+        elif client.window != window:
+            changes = self.schedule.resize(client, window, slot, lead) or self._turn_away(client, window)
+        else:
+            changes = Changes()
+        # A client that is refused a tighter window has still been heard.
+        if client.decision is not None and (self.leases.length > 0 or stay != client.stay):
+            self._hear(client, slot, stay, own_lease, changes)
+        return _joined(earlier, changes)
+
+    def depart(self, name: str, slot: int, lead: int, stay: str | None) -> Changes:
+        earlier = self._catch_up(slot, lead)
+        client = self.schedule.clients.get(name)
+        if client is None:
+            changes = refused(unknown_client(name))
+        elif stay is not None and client.stay is not None and stay != client.stay:
+            self.schedule.counts.stale += 1
+            changes = Changes()
+            changes.header_changed = True
+        else:
+            self._set_stay(client, None)
+            changes = self.schedule.release(client, slot, lead, None)
+        return _joined(earlier, changes)
+
+    def configure(self, configured: Configuration, slot: int, lead: int) -> Changes:
+        earlier = self._catch_up(slot, lead)
+        self.is_closed = False
+        self.configured = configured
+        self.settings = configured.over(self.options)
+        return _joined(earlier, self._put_settings_into_force(slot, lead))
+
+    def tick(self, slot: int, lead: int) -> Changes:
+        changes = self._catch_up(slot, lead) or Changes()
+        if self._events_expire_leases and slot > self.latest_tick and not self.is_closed:
+            self.latest_tick = slot
+            changes.header_changed = True
+        return changes
+
+    def close(self, slot: int, lead: int) -> Changes:
+        """Release everyone. The pool then goes on from `closed_header`, with a new lifecycle."""
+        earlier = self._catch_up(slot, lead)
+        changes = self.schedule.release_everyone(slot, lead) if self.schedule.clients else Changes()
+        changes.header_changed = True
+        return _joined(earlier, changes)
+
+    def expire(self, expiry: Expiry, slot: int, lead: int) -> Changes:
+        """Release, in `slot`, the clients that are proven silent. Only this ends a lease on the wall clock."""
+        changes = self._catch_up(slot, lead) or Changes()
+        released = 0
+        client = self.leases.first_expired(expiry.read_until)
+        while client is not None and released < expiry.most_clients:
+            end_of_grace = expiry.reachable_since + min(self.leases.length_of(client), expiry.longest_grace) + 1
+            if end_of_grace > expiry.read_until:
+                self.leases.postpone(client, end_of_grace)
+            else:
+                changes.extend(self._release_expired(client, slot, lead))
+                released += 1
+            client = self.leases.first_expired(expiry.read_until)
+        return changes
+
+    def next_tick(self) -> int | None:
+        """The first slot in which a tick would have something to do."""
+        return 0 if self._is_outdated and not self.is_closed else self.leases.next_expiry()
+
+    def needs_guard(self) -> bool:
+        """Whether the pool holds something that the first release would drop without a word."""
+        return self.is_closed or self.schedule.forest.cap != NO_CAP or self.leases.length > 0 or self._stays > 0
+
+    def header(self) -> Header:
+        schedule = self.schedule
+        return Header(
+            version=FORMAT_VERSION,
+            policy=schedule.policy.settings,
+            tally=replace(schedule.tally),
+            memory=schedule.policy.memory(),
+            counts=None if schedule.counts == Counts() else replace(schedule.counts),
+            max_channels=None if schedule.forest.cap == NO_CAP else schedule.forest.cap,
+            lease=self.leases.length or None,
+            configured=None if self.configured == Configuration() else self.configured,
+            latest_tick=self.latest_tick,
+            latest_renewal=self._latest_renewal,
+            leases_from=self.leases.started,
+            closed=self.is_closed,
+            guarded=self._was_guarded,
+        )
+
+    def closed_header(self) -> Header:
+        """All that a closed pool keeps: what lets `seq`, `round` and `from_slot` go on if its name is used again."""
+        old = self.schedule.tally
+        tally = Tally(seq=old.seq, rounds=old.rounds, slot=old.slot, from_slot=old.from_slot)
+        counts = Counts(rounds_before=old.rounds)
+        return Header(FORMAT_VERSION, PolicySettings(), tally, {}, counts, closed=True, guarded=True)
+
+    def _catch_up(self, slot: int, lead: int) -> Changes | None:
+        """What has to happen before an event in `slot`. Usually that is nothing."""
+        if not self._is_outdated and self.leases.length == 0:
+            return None
+        changes = None
+        if self._is_outdated and not self.is_closed:
+            changes = self._put_settings_into_force(slot, lead)
+        client = self.leases.first_expired(slot) if self._events_expire_leases else None
+        while client is not None:
+            assert client.lease is not None
+            changes = _joined(changes, self._release_expired(client, client.lease.queued_for, lead))
+            client = self.leases.first_expired(slot)
+        return changes
+
+    def _put_settings_into_force(self, slot: int, lead: int) -> Changes:
+        self._is_outdated = False
+        settings = self.settings
+        changes = self.schedule.reconfigure(settings.policy, settings.max_channels or NO_CAP, slot, lead)
+        lease = settings.lease or 0
+        if lease != self.leases.length:
+            if self.schedule.clients:
+                self._latest_renewal = max(slot, self.clock())
+            changes.rows += self.leases.change_length(lease, self._latest_renewal)
+        self._was_guarded = self._was_guarded or self.needs_guard()
+        return changes
+
+    def _admit(self, client: Client, slot: int, lead: int) -> Changes:
+        if self.is_closed:
+            self.is_closed = False
+            self._put_settings_into_force(slot, lead)
+        if self._max_clients is not None and len(self.schedule.clients) >= self._max_clients:
+            message = f"the pool is full: the limit is {self._max_clients} clients (--max-clients)"
+            return refused(Refusal(message, LIMIT))
+        return self.schedule.admit(client, slot, lead) or self._turn_away(client, client.window)
+
+    def _turn_away(self, client: Client, window: int) -> Changes:
+        forest = self.schedule.forest
+        message = f"no room for client {brief(client.name)} with window {window}"
+        if client.decision is not None:
+            message += f" under the cap of {forest.cap}; it keeps window {client.window}"
+        elif forest.is_draining():
+            message += f" until the pool has drained to its cap of {forest.cap}"
+        else:
+            message += f" under the cap of {forest.cap}"
+        self.schedule.counts.turned_away += 1
+        changes = refused(Refusal(message, NO_ROOM))
+        changes.header_changed = True
+        return changes
+
+    def _hear(self, client: Client, slot: int, stay: str | None, own_lease: int, changes: Changes) -> None:
+        """Note what an arrival says besides its window: its stay, and that the client is alive."""
+        self._set_stay(client, stay)
+        if self.leases.length > 0:
+            self._latest_renewal = max(slot, self.clock())
+            self.leases.renew(client, self._latest_renewal, own_lease)
+        changes.header_changed = True
+        if not changes.rows:
+            changes.rows.append(client.name)
+
+    def _set_stay(self, client: Client, stay: str | None) -> None:
+        if client.stay is not None:
+            self._stays -= 1
+        client.stay = stay
+        if stay is not None:
+            self._stays += 1
+            self._was_guarded = True
+
+    def _release_expired(self, client: Client, slot: int, lead: int) -> Changes:
+        self.schedule.counts.expired += 1
+        self._set_stay(client, None)
+        return self.schedule.release(client, slot, lead, "expired")
+
+
+def unknown_client(name: object) -> Refusal:
+    return Refusal(f"departure of unknown client {brief(name)}", UNKNOWN_CLIENT)
+
+
+def _joined(earlier: Changes | None, later: Changes) -> Changes:
+    if earlier is None:
+        return later
+    earlier.extend(later)
+    return earlier

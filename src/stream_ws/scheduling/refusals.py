@@ -1,0 +1,27 @@
+"""The refusal of an event, and the codes by which a program can tell one kind of refusal from another."""
+
+from collections.abc import Sequence
+from typing import Final
+
+from stream_ws.scheduling.decisions import Decision
+
+NO_ROOM: Final = "no-room"
+UNKNOWN_CLIENT: Final = "unknown-client"
+MALFORMED: Final = "malformed"
+LIMIT: Final = "limit"
+CODES: Final = (NO_ROOM, UNKNOWN_CLIENT, MALFORMED, LIMIT)
+
+
+class Refusal(ValueError):
+    """An event was refused. The message gives the reason, and `code` is one of `CODES`.
+
+    The event itself decided nothing. But leases may have run out before it, and their releases stand. They are in
+    `decisions`, and must be passed on like any others.
+    """
+
+    code: str = MALFORMED
+    decisions: Sequence[Decision] = ()
+
+    def __init__(self, message: object = "", code: str = MALFORMED) -> None:
+        super().__init__(message)
+        self.code = code
