@@ -121,8 +121,9 @@ class Deployment:
             *flags,
         ]
 
-    def worker(self, *flags, command=COMMAND):
-        arguments = [*command, *map(str, self.run_flags(*flags))]
+    def worker(self, *flags, command=COMMAND, fault=None):
+        """Start a worker. `fault` is a `tests.support.faulty_worker.Fault` for it to suffer."""
+        arguments = [*(fault.command if fault else command), *map(str, self.run_flags(*flags))]
         self.workers.append(WorkerProcess(arguments, self._directory / f"worker-{len(self.workers)}.log"))
         return self.workers[-1]
 

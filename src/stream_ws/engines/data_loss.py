@@ -1,12 +1,171 @@
-"""The errors with which an engine stops when Kafka has lost data."""
+"""The checks with which an engine stops when Kafka has lost part of the table, or events that the table needs.
 
+docs/data-loss.md lists what can happen to each topic, and which answer it gets.
+"""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+import structlog
+from confluent_kafka import KafkaException
+
+from stream_ws.engines.traces import Traces, find_traces
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
+from stream_ws.kafka.continuity import check_last_read, check_offset, events_expired, records_between
+from stream_ws.kafka.metadata import Presence, TopicState
+from stream_ws.kafka.reading import OffsetGone, Reader, Span, spans
+from stream_ws.kafka.table_reading import StoredCheckpoint, latest_checkpoints
+from stream_ws.kafka.topic_checks import DataLoss, check_same_topic
+from stream_ws.kafka.topics import presence
+from stream_ws.processing.checkpoint import Checkpoint
 from stream_ws.processing.fixed_settings import START_AFRESH
+from stream_ws.scheduling.limits import brief
+from stream_ws.scheduling.rows import Header
+
+log = structlog.get_logger()
+
+_RECENT_OFFSETS = 16
 
 
-def events_gone(connection: Connection, partition: int) -> StreamWsError:
-    return StreamWsError(
-        f"events in {connection.topics.events} partition {partition} expired or were deleted before they were "
-        f"scheduled, so the table is out of date: {START_AFRESH}"
+def check_stored_state(connection: Connection, table: str, group: str, states: Mapping[str, TopicState]) -> None:
+    """Check all partitions at a worker's start, so that it decides nothing in a deployment that has lost data.
+
+    This reads no rows, and leaves out the partitions in which a transaction is open. A restore checks the rest.
+    """
+    topics = connection.topics
+    partitions = states[table].partitions or states[topics.events].partitions or states[topics.allocations].partitions
+    if not partitions:
+        return
+    traces = find_traces(connection, group, range(partitions), partitions, states[topics.allocations].partitions)
+    # Another worker may have created the table, and made these traces, since `states` were looked up.
+    if presence(connection, table) is Presence.ABSENT:
+        was_used = any(_shows_work(found) for found in traces.values())
+        if was_used or _decisions_have_expired(connection, states[topics.allocations]):
+            raise DataLoss(
+                f"the table {table} was deleted, so new decisions would clash with those that clients still obey: "
+                f"{START_AFRESH}"
+            )
+    if states[table].presence is Presence.ABSENT:
+        return
+
+    table_spans = spans(connection, table, range(partitions))
+    checkpoints = latest_checkpoints(connection, table, partitions)
+    is_empty = not any(span.end for span in table_spans.values())
+    if is_empty and _decisions_have_expired(connection, states[topics.allocations]):
+        raise table_behind(table, 0, "decisions have been made and have expired")
+    settled = [partition for partition, span in table_spans.items() if span.settled == span.end]
+    for partition in settled:
+        stored = checkpoints.get(partition)
+        check_table(table, partition, table_spans[partition], stored.checkpoint if stored else None, traces[partition])
+    try:
+        with Reader(connection, topics.events) as reader:
+            for partition in settled:
+                if partition in checkpoints and states[topics.events].presence is Presence.PRESENT:
+                    check_events(reader, partition, states[topics.events], checkpoints[partition], traces[partition])
+    except KafkaException as error:
+        raise StreamWsError(f"cannot check {topics.events}: {connection.explain(error)}") from None
+
+
+def check_table(table: str, partition: int, span: Span, checkpoint: Checkpoint | None, traces: Traces) -> None:
+    """Stop if a partition of the table has lost its first records, or is behind the traces of its work."""
+    if span.start > 0:  # Compaction leaves the start at 0.
+        raise DataLoss(
+            f"the first records of the table {table} partition {partition} were deleted or have expired, so active "
+            f"clients may be missing from it: {START_AFRESH}"
+        )
+    in_use = checkpoint is not None and checkpoint.in_use
+    if traces.latest_seqs and not in_use:
+        pool = next(iter(traces.latest_seqs))
+        raise table_behind(table, partition, f"pool {brief(pool)} has had decisions")
+    # An operator may have moved a group offset that has no note, so that counts only where nothing else is left.
+    offset_counts = traces.offset_has_note or checkpoint is None
+    if offset_counts and (traces.group_offset or 0) > (checkpoint.offset if checkpoint else 0):
+        raise table_behind(table, partition, f"its events have been scheduled up to offset {traces.group_offset}")
+
+
+def check_headers(table: str, partition: int, headers: Mapping[str, Header], traces: Traces) -> None:
+    """Stop if a pool has had a decision that its header does not count."""
+    for pool, seq in traces.latest_seqs.items():
+        if pool not in headers or headers[pool].tally.seq < seq:
+            raise table_behind(table, partition, f"pool {brief(pool)} has had decisions up to seq {seq}")
+
+
+def check_events(
+    reader: Reader,
+    partition: int,
+    events: TopicState,
+    stored: StoredCheckpoint,
+    traces: Traces,
+    keep_going: Callable[[], object] = lambda: True,
+) -> None:
+    """Stop unless the events go on from where the checkpoint ends. Raises `KafkaException` if Kafka is silent."""
+    checkpoint = stored.checkpoint
+    if checkpoint.in_use and checkpoint.topic_ids:
+        check_same_topic(reader.topic, events, checkpoint.topic_ids.events)
+    check_offset(reader.connection, reader.topic, partition, checkpoint.offset)
+    if checkpoint.last_event:
+        check_last_read(reader, partition, checkpoint.offset, checkpoint.last_event, keep_going)
+    elif checkpoint.in_use and not checkpoint.topic_ids and traces.group_offset is None:
+        _check_events_are_older(reader, partition, stored, keep_going)
+
+
+def first_event(connection: Connection, partition: int) -> int:
+    """The offset at which a partition that has no checkpoint begins."""
+    events = connection.topics.events
+    start = spans(connection, events, [partition])[partition].start
+    if start > 0:
+        log.warning(
+            "events expired or were deleted before the first worker started; beginning with those that remain",
+            topic=events,
+            partition=partition,
+            offset=start,
+        )
+    return start
+
+
+def lost_records(connection: Connection, gone: OffsetGone) -> DataLoss:
+    """The error for a reader whose next record is no longer there."""
+    if gone.topic != connection.topics.events:
+        return table_behind(gone.topic, gone.partition, "it had the records that were being read")
+    if spans(connection, gone.topic, [gone.partition])[gone.partition].start > gone.offset:
+        return events_expired(gone.topic, gone.partition)
+    return DataLoss(
+        f"{gone.topic} partition {gone.partition} was cut short after it had been read up to offset {gone.offset}, "
+        f"so events are lost: {START_AFRESH}"
     )
+
+
+def table_behind(table: str, partition: int, evidence: str) -> DataLoss:
+    return DataLoss(
+        f"the table {table} was recreated or cut short: partition {partition} does not show that {evidence}, so new "
+        f"decisions would clash with those that clients still obey: {START_AFRESH}"
+    )
+
+
+def _check_events_are_older(
+    reader: Reader, partition: int, stored: StoredCheckpoint, keep_going: Callable[[], object]
+) -> None:
+    """A checkpoint of the first release names neither its topic nor its last event, so two other signs must do.
+
+    Deleting a topic deletes the group's offsets, which the caller has found missing. And a new topic's events are
+    younger than the checkpoint that claims to have read them. Either sign alone has innocent causes.
+    """
+    offset = stored.checkpoint.offset
+    start = spans(reader.connection, reader.topic, [partition])[partition].start
+    with suppress(OffsetGone):
+        records = records_between(reader, partition, max(start, offset - _RECENT_OFFSETS), offset, keep_going)
+        if records and all(record.timestamp()[1] > stored.timestamp for record in records):
+            raise DataLoss(
+                f"the topic {reader.topic} was deleted and recreated, since its events before offset {offset} of "
+                f"partition {partition} are younger than the table, and they would be skipped: {START_AFRESH}"
+            )
+
+
+def _shows_work(traces: Traces) -> bool:
+    return bool(traces.latest_seqs or traces.group_offset)
+
+
+def _decisions_have_expired(connection: Connection, allocations: TopicState) -> bool:
+    found = spans(connection, connection.topics.allocations, range(allocations.partitions))
+    return any(span.start > 0 for span in found.values())

@@ -28,8 +28,10 @@ def write_output(producer: Producer, output: Output, topics: Topics, layout: Lay
         wait_for_room(producer, partial(producer.produce, topics.dead_letters, **letter._asdict()))
 
 
-def write_pool(producer: Producer, topic: str, partition: int, pool: Pool, changes: PoolOutput) -> None:
-    """The records of the table that a batch has changed in one pool."""
+def write_pool(producer: Producer, topic: str, partition: int, pool: Pool, changes: PoolOutput) -> int:
+    """Produce the records of the table that a batch has changed in one pool. Returns how many there were."""
+    farewells = 0
     for key, value, headers in farewell_records(pool.name, changes):
         wait_for_room(producer, partial(producer.produce, topic, value, key, partition, headers=headers))
-    put(producer, topic, partition, pool_records(pool, rows_to_write(pool, changes)))
+        farewells += 1
+    return farewells + put(producer, topic, partition, pool_records(pool, rows_to_write(pool, changes)))

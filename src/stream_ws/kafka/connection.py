@@ -106,6 +106,7 @@ class Connection:
         self.servers = self.config.pop("bootstrap.servers", servers)
         self.prefix = prefix
         self.topics = Topics.under(prefix)
+        self.worker_group = f"{prefix}.workers"
         reserved = sorted(_RESERVED & self.config.keys())
         if reserved:
             raise StreamWsError(f"the Kafka property {reserved[0]} is set by stream-ws, whose guarantees rest on it")
@@ -137,7 +138,7 @@ class Connection:
         }
         return self._make(Consumer, {**ours, **(tuning or {})})
 
-    def watermarks(self, place: TopicPartition, isolation: Isolation) -> tuple[int, int]:
+    def watermarks(self, place: TopicPartition, isolation: Isolation, seconds: float = 5) -> tuple[int, int]:
         """A partition's first offset, and its end as a reader with that isolation sees it.
 
         `AdminClient.list_offsets` would be the obvious tool, but brokers answer it with FENCED_LEADER_EPOCH for good
@@ -146,7 +147,7 @@ class Connection:
         # The consumer is taken out while it is in use, so that several threads can call this at once.
         consumer = self._idle_consumers.pop(isolation, None) or self.consumer({"isolation.level": isolation})
         try:
-            offsets = consumer.get_watermark_offsets(place, timeout=5)
+            offsets = consumer.get_watermark_offsets(place, timeout=seconds)
         except KafkaException:
             discard(consumer)
             raise

@@ -7,7 +7,7 @@ records at the same offsets. So a reader also keeps a fingerprint of the last re
 import time
 from collections.abc import Callable
 
-from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka import KafkaError, KafkaException, Message
 
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.reading import OffsetGone, Reader, spans
@@ -43,26 +43,37 @@ def check_last_read(
     `reader` must be free to read the partition, and have the isolation with which the record was read. Raises
     `KafkaException` if Kafka does not answer, or if `keep_going` ends the wait.
     """
-    deadline = time.monotonic() + _READ_SECONDS
-    found: list[Fingerprint] = []
-    reader.start(partition, last_read.offset)
     try:
-        for messages in reader.until({partition: offset}, lambda: keep_going() and time.monotonic() < deadline):
-            found += [Fingerprint.of(message) for message in messages if (message.offset() or 0) < offset]
-        finished = reader.positions[partition] >= offset
+        records = records_between(reader, partition, last_read.offset, offset, keep_going)
     except OffsetGone:
         check_offset(reader.connection, reader.topic, partition, offset, remedy)
         return
-    finally:
-        reader.stop(partition)
-    if not finished:
+    except KafkaException:
         check_offset(reader.connection, reader.topic, partition, offset, remedy)
-        raise KafkaException(KafkaError(KafkaError._TIMED_OUT, f"{reader.topic} partition {partition} does not answer"))
-    if found != [last_read]:
+        raise
+    if list(map(Fingerprint.of, records)) != [last_read]:
         raise DataLoss(
             f"{reader.topic} partition {partition} holds other records before offset {offset} than those that were "
             f"read, so it was cut short or recreated and events would be skipped: {remedy}"
         )
+
+
+def records_between(
+    reader: Reader, partition: int, first: int, end: int, keep_going: Callable[[], object] = lambda: True
+) -> list[Message]:
+    """The records from offset `first` up to, but without, `end`. Raises `OffsetGone` or `KafkaException`."""
+    deadline = time.monotonic() + _READ_SECONDS
+    records: list[Message] = []
+    reader.start(partition, first)
+    try:
+        for messages in reader.until({partition: end}, lambda: keep_going() and time.monotonic() < deadline):
+            records += [message for message in messages if (message.offset() or 0) < end]
+        if reader.positions[partition] < end:
+            silence = f"{reader.topic} partition {partition} does not answer"
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT, silence))
+    finally:
+        reader.stop(partition)
+    return records
 
 
 def events_expired(topic: str, partition: int, remedy: str = START_AFRESH) -> DataLoss:

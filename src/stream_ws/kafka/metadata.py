@@ -1,11 +1,12 @@
-"""Asking the cluster about its topics and its brokers. Nothing here changes anything."""
+"""Asking the cluster about its topics, brokers and groups. Nothing here changes anything."""
 
+import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from confluent_kafka import KafkaError, KafkaException, TopicCollection
+from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicCollection, TopicPartition
 from confluent_kafka.admin import ConfigResource, ResourceType
 
 from stream_ws.errors import StreamWsError
@@ -14,6 +15,7 @@ from stream_ws.kafka.retries import retry
 
 REQUEST_SECONDS = 5
 _RETRY_SECONDS = 20
+_SETTLE_SECONDS = 3
 
 Config = Mapping[str, str]
 
@@ -48,6 +50,17 @@ def describe(connection: Connection, names: Sequence[str]) -> dict[str, TopicSta
         return retry(connection, "describe the topics", attempt, _RETRY_SECONDS)
     except KafkaException as error:
         raise StreamWsError(f"cannot describe the topic {names[0]}: {connection.explain(error)}") from None
+
+
+def describe_settled(connection: Connection, names: Sequence[str]) -> dict[str, TopicState]:
+    """Like `describe`, but a topic counts as absent only if it stays so, since a broker may be behind the others."""
+    deadline = time.monotonic() + _SETTLE_SECONDS
+    while True:
+        states = describe(connection, names)
+        all_present = all(state.presence is Presence.PRESENT for state in states.values())
+        if all_present or time.monotonic() > deadline:
+            return states
+        time.sleep(0.2)
 
 
 def request_descriptions(connection: Connection, names: Sequence[str]) -> dict[str, Future[Any]]:
@@ -89,6 +102,15 @@ def broker_config(connection: Connection) -> Config:
         return _configs(connection, [ConfigResource(ResourceType.BROKER, broker)])[broker]
     except KafkaException:
         return {}
+
+
+def group_offsets(connection: Connection, group: str, topic: str) -> dict[int, TopicPartition]:
+    """The offsets that a consumer group has committed in a topic, by partition. Raises `KafkaException`."""
+    request = [ConsumerGroupTopicPartitions(group)]
+    with connection.replacing_admin_on_timeout():
+        answer = connection.admin.list_consumer_group_offsets(request, request_timeout=REQUEST_SECONDS)[group].result()
+    places = answer.topic_partitions or []
+    return {place.partition: place for place in places if place.topic == topic and place.offset >= 0}
 
 
 def _configs(connection: Connection, resources: list[ConfigResource]) -> dict[str, Config]:

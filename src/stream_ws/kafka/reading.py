@@ -17,7 +17,7 @@ from stream_ws.kafka.disposal import PATIENCE_SECONDS, discard
 from stream_ws.kafka.metadata import NotAllowed
 from stream_ws.kafka.retries import retry, warn
 
-LOOKUP_SECONDS = 15
+LOOKUP_SECONDS = 20
 BATCH = 5000
 
 _OFFSET_GONE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION, KafkaError.OFFSET_OUT_OF_RANGE)
@@ -34,9 +34,11 @@ class Span(NamedTuple):
 class OffsetGone(StreamWsError):
     """The next record to read is no longer in the topic."""
 
-    def __init__(self, topic: str, partition: int) -> None:
+    def __init__(self, topic: str, partition: int, offset: int = 0) -> None:
         super().__init__(f"records of {topic} partition {partition} expired or were deleted before they were read")
+        self.topic = topic
         self.partition = partition
+        self.offset = offset
 
 
 def spans(connection: Connection, topic: str, partitions: Iterable[int]) -> dict[int, Span]:
@@ -44,9 +46,13 @@ def spans(connection: Connection, topic: str, partitions: Iterable[int]) -> dict
 
 
 def _span(connection: Connection, place: TopicPartition) -> Span:
+    began = time.monotonic()
+
     def look_up() -> Span:
-        start, settled = connection.watermarks(place, "read_committed")
-        _, end = connection.watermarks(place, "read_uncommitted")
+        # A request to a leader that has died waits out its whole timeout, so the first attempts get a short one.
+        seconds = 1 + (time.monotonic() - began) / 4
+        start, settled = connection.watermarks(place, "read_committed", seconds)
+        _, end = connection.watermarks(place, "read_uncommitted", seconds)
         return Span(start, settled, end)
 
     # A new or restarted partition has no leader for a moment.
@@ -106,7 +112,8 @@ class Reader:
         """
         taken = {} if self._gone else self._group(self._consume(timeout, most))
         if self._gone and not taken:
-            raise OffsetGone(self.topic, self._gone.pop())
+            partition = self._gone.pop()
+            raise OffsetGone(self.topic, partition, self.positions[partition])
         return taken
 
     def until(

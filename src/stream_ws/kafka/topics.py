@@ -8,10 +8,8 @@ from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.metadata import Config, NotAllowed, Presence, describe, topic_configs
 from stream_ws.kafka.reading import spans
-from stream_ws.kafka.table_reading import latest_checkpoints
-from stream_ws.kafka.topic_checks import check_not_compacted, check_only_compacted, check_visible, is_compacted
+from stream_ws.kafka.topic_checks import check_visible
 from stream_ws.kafka.topic_creation import DEFAULT_PARTITIONS, TopicPlan, create_topics
-from stream_ws.processing.fixed_settings import START_AFRESH
 
 __all__ = [
     "DEFAULT_PARTITIONS",
@@ -19,12 +17,10 @@ __all__ = [
     "Presence",
     "TopicPlan",
     "batch_bytes_for",
-    "check_engine",
-    "check_policies",
     "ensure",
     "has_records",
+    "largest_batch",
     "partition_counts",
-    "prepare",
     "presence",
     "require",
 ]
@@ -53,59 +49,13 @@ class Layout(NamedTuple):
         return max(self.largest_batch - _RECORD_OVERHEAD, 0)
 
 
-def prepare(connection: Connection, plan: TopicPlan, table: str, rival_table: str) -> Layout:
-    """Create and check the topics of the engine that keeps its state in `table`. The other one uses `rival_table`."""
-    topics = connection.topics
-    check_engine(connection, rival_table)
-    partitions = ensure(connection, [topics.events], plan)[topics.events]
-    others = [topics.allocations, table, topics.dead_letters]
-    counts = ensure(connection, others, plan._replace(partitions=partitions))
-    if counts[table] != partitions:
-        raise StreamWsError(
-            f"{topics.events} has {partitions} partitions and {table} has {counts[table]}; they must match, and a "
-            f"deployment's partition count cannot change: {START_AFRESH}"
-        )
-    configs = topic_configs(connection, [topics.events, *others])
-    check_policies(connection, table, configs)
-    return Layout(partitions, counts[topics.allocations], _largest_batch(connection, configs.values()))
-
-
-def check_engine(connection: Connection, rival_table: str) -> None:
-    """Stop if the other engine, whose table is `rival_table`, has state under this prefix."""
-    if not has_records(connection, rival_table):
-        return
-    checkpoints = latest_checkpoints(connection, rival_table, require(connection, rival_table))
-    unused = bool(checkpoints) and not any(stored.checkpoint.in_use for stored in checkpoints.values())
-    engine = "faust" if rival_table == connection.topics.faust_table else "kafka"
-    # Followers take any record in the Faust table to mean that Faust runs, so even an unused one has to go.
-    if unused and engine == "kafka":
-        return
-    remedy = f"delete {rival_table}, which holds no pool yet" if unused else START_AFRESH
-    raise StreamWsError(
-        f"the prefix {connection.prefix} belongs to the {engine} engine, whose state is in {rival_table}: "
-        f"run with --engine {engine}, or {remedy}"
-    )
-
-
-def check_policies(connection: Connection, table: str, configs: dict[str, Config]) -> None:
-    """Stop if a topic's `cleanup.policy` would drop records that are needed, or refuse records that we write."""
-    topics = connection.topics
-    check_only_compacted(table, configs[table])
-    check_not_compacted(topics.events, configs[topics.events])
-    if is_compacted(configs[topics.dead_letters]):
-        raise StreamWsError(
-            f"{topics.dead_letters} is compacted, so it would refuse the dead letter of an event that has no key: "
-            "set cleanup.policy=delete"
-        )
-
-
 def batch_bytes_for(connection: Connection, topic: str) -> int:
     """A `batch.size` that the topic accepts. It is a small one if we may not read the topic's settings."""
     try:
         configs = topic_configs(connection, [topic])
     except NotAllowed:
         return _CAUTIOUS_BATCH
-    return _safely_under(_largest_batch(connection, configs.values()))
+    return _safely_under(largest_batch(connection, configs.values()))
 
 
 def partition_counts(connection: Connection) -> dict[str, int]:
@@ -150,7 +100,8 @@ def ensure(connection: Connection, names: Sequence[str], plan: TopicPlan) -> dic
     return counts
 
 
-def _largest_batch(connection: Connection, configs: Iterable[Config]) -> int:
+def largest_batch(connection: Connection, configs: Iterable[Config]) -> int:
+    """The most bytes in a batch that our producers and all of these topics accept."""
     own_limit = int(connection.config.get("message.max.bytes", _LARGEST_BATCH))
     return min(own_limit, *(int(config.get("max.message.bytes", own_limit)) for config in configs))
 

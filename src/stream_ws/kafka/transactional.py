@@ -30,13 +30,13 @@ class OpenProducer(NamedTuple):
     timeout_ms: int  # The brokers abort a transaction that takes longer.
 
 
-def persist(call: Callable[[float], object], keep_going: KeepGoing) -> None:
+def persist(call: Callable[[float], object], keep_going: KeepGoing, seconds: float = PATIENCE_SECONDS) -> None:
     """Repeat a transactional call, which takes a timeout, for as long as Kafka says that it may yet succeed.
 
     The call runs on a thread of its own, because `send_offsets_to_transaction` can ignore its timeout and never return
     when the broker restarts under it (librdkafka 2.16).
     """
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + seconds
     cause = "Kafka does not answer"
 
     def give_up_if_due() -> None:

@@ -23,6 +23,11 @@ class FixedSettings(Struct, frozen=True):
     def of(cls, settings: Settings, partitions: int, allocation_partitions: int) -> "FixedSettings":
         return cls(partitions, allocation_partitions, settings.slot_length, settings.clock)
 
+    @property
+    def flags(self) -> str:
+        """The options of `stream-ws run` that give these settings."""
+        return f"--slot {format_duration(self.slot_nanoseconds)} --clock {self.clock}"
+
     def check(self, stored: "FixedSettings") -> None:
         """Raise a `StreamWsError` unless the table was written with these settings."""
         if stored.partitions != self.partitions:

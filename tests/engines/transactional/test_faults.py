@@ -1,6 +1,5 @@
 """Crashes, freezes and rebalances: the committed output is always `replay`'s."""
 
-import sys
 import time
 
 from confluent_kafka.cimpl import NewTopic
@@ -11,29 +10,8 @@ from stream_ws.processing.events import Event
 from tests.support.commands import wait_for
 from tests.support.deployment import PARTITIONS, Deployment, pool_at
 from tests.support.faults import Storm
+from tests.support.faulty_worker import Effect, Fault, Step
 from tests.support.histories import entries, history, interleaved
-
-
-def tripped(method, action, call=1):
-    """The real command, but on one call of a method of `Transactions`, or with None on each, it first runs `action`."""
-    program = f"""
-import itertools, os, signal, time
-from confluent_kafka import KafkaError, KafkaException
-from stream_ws.cli.app import main
-from stream_ws.engines.transactional.transactions import Transactions
-real, calls = Transactions.{method}, itertools.count(1)
-def tripped(*arguments):
-    if {call} in (next(calls), None):
-        {action}
-    return real(*arguments)
-Transactions.{method} = tripped
-main()
-"""
-    return [sys.executable, "-c", program]
-
-
-DIE = "os.kill(os.getpid(), signal.SIGKILL)"
-FREEZE = "os.kill(os.getpid(), signal.SIGSTOP)"
 
 
 def has_open_transaction(deployment):
@@ -50,7 +28,8 @@ def test_two_failovers_with_open_transactions_are_fenced_rather_than_waited_for(
     deployment.send(events := interleaved(pools=12, length=100))
     for _ in range(2):
         flags = ("--batch-size", 100, "-X", "transaction.timeout.ms=800000")  # far longer than this test may take
-        assert deployment.worker(*flags, command=tripped("commit", DIE, call=3)).process.wait(90) == -9
+        doomed = deployment.worker(*flags, fault=Fault(Step.COMMIT, Effect.DIE, transaction=3))
+        assert doomed.process.wait(90) == -9
         assert has_open_transaction(deployment)
     deployment.worker()
     deployment.assert_equals_replay(events)
@@ -80,7 +59,7 @@ def test_a_restore_waits_for_rows_hidden_behind_an_open_transaction(deployment):
 def test_a_worker_frozen_just_before_its_commit_cannot_commit_when_woken(deployment):
     events = interleaved(pools=12, length=100)
     deployment.send(events[:600])
-    zombie = deployment.worker("--batch-size", 100, command=tripped("commit", FREEZE, call=2))
+    zombie = deployment.worker("--batch-size", 100, fault=Fault(Step.COMMIT, Effect.FREEZE, transaction=2))
     deployment.await_decisions(1)
     heir = deployment.worker()
     deployment.assert_equals_replay(events[:600])
@@ -94,8 +73,7 @@ def test_a_worker_frozen_just_before_its_commit_cannot_commit_when_woken(deploym
 
 def test_a_failed_commit_leaves_no_trace_in_memory(deployment):
     deployment.send(events := interleaved(pools=6, length=100))
-    fail = "arguments[0]._committing = True; raise KafkaException(KafkaError(KafkaError._FENCED))"
-    worker = deployment.worker("--batch-size", 100, command=tripped("commit", fail, call=2))
+    worker = deployment.worker("--batch-size", 100, fault=Fault(Step.COMMIT, Effect.FENCED, transaction=2))
     deployment.assert_equals_replay(events)
     assert worker.metric("aborted_batches_total") == 1
     wait_for(lambda: worker.metric("events_total", outcome="accepted") == len(events), "each event counted once")
@@ -103,9 +81,7 @@ def test_a_failed_commit_leaves_no_trace_in_memory(deployment):
 
 def test_a_producer_that_never_answers_is_replaced(deployment):
     deployment.send(events := history(1, 100))
-    wedge = "from stream_ws.engines.transactional.transactions import persist; "
-    wedge += "persist(lambda _: time.sleep(999), lambda: True)"
-    worker = deployment.worker(command=tripped("send_offsets", wedge))
+    worker = deployment.worker(fault=Fault(Step.SEND_OFFSETS, Effect.HANG))
     deployment.assert_equals_replay(events)
     assert worker.metric("aborted_batches_total") == 1
 
@@ -113,7 +89,7 @@ def test_a_producer_that_never_answers_is_replaced(deployment):
 def test_a_late_batch_is_aborted_and_decided_again_with_more_lead(deployment):
     deployment.send(events := history(1, 100))
     flags = ("--clock", "wall", "--slot", "100ms", "--lead", "1s")
-    worker = deployment.worker(*flags, command=tripped("flush", "time.sleep(2)"))
+    worker = deployment.worker(*flags, fault=Fault(Step.FLUSH, Effect.DELAY, seconds=2))
     decisions = deployment.await_rounds(len(events))
     assert verify(entries(events), decisions).passed
     assert len(worker.logged("batch was late")) >= 1
@@ -123,7 +99,7 @@ def test_a_late_batch_is_aborted_and_decided_again_with_more_lead(deployment):
 def test_a_decision_committed_after_its_from_slot_is_counted(deployment):
     deployment.send(history(1, 1))
     worker = deployment.worker(
-        "--clock", "wall", "--slot", "100ms", "--lead", "4s", command=tripped("commit", "time.sleep(5)")
+        "--clock", "wall", "--slot", "100ms", "--lead", "4s", fault=Fault(Step.COMMIT, Effect.DELAY, seconds=5)
     )
     wait_for(lambda: worker.metric("late_decisions_total") == 1, "the late decision")
 
@@ -131,7 +107,7 @@ def test_a_decision_committed_after_its_from_slot_is_counted(deployment):
 def test_a_batch_longer_than_the_poll_interval_keeps_the_worker_in_its_group(deployment):
     deployment.send(events := history(1, 100))
     flags = ("-X", "max.poll.interval.ms=6000", "--stuck-after", "3s")
-    worker = deployment.worker(*flags, command=tripped("flush", "time.sleep(9)"))
+    worker = deployment.worker(*flags, fault=Fault(Step.FLUSH, Effect.DELAY, seconds=9))
     wait_for(lambda: worker.get("/healthz")[0] == 503, "the stuck loop to show")
     deployment.assert_equals_replay(events)
     assert not worker.logged("lost group membership")
@@ -142,8 +118,8 @@ def test_a_batch_longer_than_the_poll_interval_keeps_the_worker_in_its_group(dep
 def test_a_batch_that_outlasts_the_transaction_timeout_gets_a_longer_one(deployment):
     deployment.send(events := history(1, 100))
     # Brokers look for expired transactions every 10 s, so one of 16 s never survives a timeout of 5 s.
-    slow = tripped("send_offsets", "time.sleep(16)", call=None)
-    deployment.worker("-X", "transaction.timeout.ms=5000", command=slow)
+    slow = Fault(Step.FLUSH, Effect.DELAY, transaction=None, seconds=16)
+    deployment.worker("-X", "transaction.timeout.ms=5000", fault=slow)
     deployment.assert_equals_replay(events)
 
 

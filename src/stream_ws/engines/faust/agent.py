@@ -17,13 +17,14 @@ from faust.transport.consumer import Consumer
 from faust.types import TP, EventT, ProcessingGuarantee, StreamT
 from msgspec.structs import replace
 
-from stream_ws.engines.data_loss import events_gone
+from stream_ws.engines.data_loss import lost_records
+from stream_ws.engines.deployment import open_deployment
 from stream_ws.engines.faust.entries import EntryProcessor, Progress, entry_key
 from stream_ws.engines.output import write_output
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import DEFAULT_PREFIX, Connection
 from stream_ws.kafka.reading import BATCH, OffsetGone, Reader, spans
-from stream_ws.kafka.topics import TopicPlan, prepare
+from stream_ws.kafka.topics import TopicPlan
 from stream_ws.monitoring.logs import log_output
 from stream_ws.monitoring.status import Status
 from stream_ws.processing.events import encode
@@ -94,7 +95,7 @@ class Scheduler:
         topics = connection.topics
         self.status = status
         self._connection, self._settings = connection, settings
-        self._layout = layout = prepare(connection, plan, topics.faust_table, topics.schedule)
+        self._layout = layout = open_deployment(connection, topics.faust_table, app.conf.id, settings, plan).layout
         self._ground = FixedSettings.of(settings, layout.partitions, layout.allocation_partitions)
         self._failures: list[KafkaError] = []
         self._producer = connection.producer({"on_delivery": self._note_failure, "batch.size": layout.batch_bytes})
@@ -171,8 +172,8 @@ class Scheduler:
             reader.start(number, start)
             try:
                 batches = list(reader.until({number: end}))
-            except OffsetGone:
-                raise events_gone(self._connection, number) from None
+            except OffsetGone as gone:
+                raise lost_records(self._connection, gone) from None
         return [message for batch in batches for message in batch if (message.offset() or 0) < end]
 
     def _write(self, output: Output) -> None:

@@ -14,7 +14,9 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, To
 
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection, is_permanent
+from stream_ws.kafka.coordinators import GROUPS, warn_unavailable
 from stream_ws.kafka.disposal import discard
+from stream_ws.kafka.retries import warn
 
 log = structlog.get_logger()
 
@@ -23,10 +25,9 @@ _TUNING = {
     "auto.offset.reset": "latest",
     "enable.partition.eof": False,
 }
-_FINISH_SECONDS = 3  # how long a revocation waits for the batch in flight
-_JOIN_SECONDS = 20  # outside the group, after which a new consumer tries
+_FINISH_SECONDS = 3  # A revocation waits this long for the batch in flight.
+_JOIN_SECONDS = 20  # A consumer that has been outside the group for this long is replaced.
 _LEAVE_SECONDS = 3
-_REPEAT_WARNING_SECONDS = 30
 
 
 @dataclass(eq=False)
@@ -38,19 +39,23 @@ class Claim:
 
 
 class Membership:
-    def __init__(self, connection: Connection) -> None:
+    """A place in the group that shares out a topic's partitions. By default it is the workers' and the events'."""
+
+    def __init__(self, connection: Connection, topic: str | None = None, group: str | None = None) -> None:
         self.joined = False
-        # The group metadata by which a broker refuses the commit of an expelled worker; None while we are no member.
-        # Take it first and check claims after: a newer generation begins only once its revocations have been seen.
-        self.proof: object | None = None
-        self.batch_lock = threading.Lock()  # held while a batch is decided and committed
+        # A commit carries this, and a broker refuses the commit if the worker has been expelled from the group since.
+        # It is None while we are no member. Read it before checking that claims are held, because it moves on to a
+        # new generation of the group only after that generation's revocations have been seen.
+        self.group_metadata: object | None = None
+        self.batch_lock = threading.Lock()  # The worker holds this while it decides and commits a batch.
         self._connection = connection
+        self._topic = topic or connection.topics.events
+        self._group = group or connection.worker_group
         self._claims: dict[int, Claim] = {}
         self._failure: Exception | None = None
-        self._warned_at = -float("inf")
         self._leaving = threading.Event()
         self._outside_since = time.monotonic()
-        self._thread = threading.Thread(target=self._attend, name="membership", daemon=True)
+        self._thread = threading.Thread(target=self._stay_in_group, name="membership", daemon=True)
 
     def __enter__(self) -> Self:
         self._consumer = self._subscribe()
@@ -62,28 +67,23 @@ class Membership:
         self._thread.join(_LEAVE_SECONDS)
 
     def claims(self) -> dict[int, Claim]:
+        """The claims that are held now, by partition. Raises the error that ended the membership, if one has."""
         if self._failure:
             raise self._failure
         return self._claims.copy()
 
     def _subscribe(self) -> Consumer:
-        connection, self._outside_since = self._connection, time.monotonic()
-        group = f"{connection.prefix}.workers"
-        consumer = connection.consumer({**_TUNING, "group.id": group, "error_cb": self._note_error})
-        consumer.subscribe(
-            [connection.topics.events], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost
-        )
+        self._outside_since = time.monotonic()
+        consumer = self._connection.consumer({**_TUNING, "group.id": self._group, "error_cb": self._note_error})
+        consumer.subscribe([self._topic], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost)
         return consumer
 
-    def _attend(self) -> None:
+    def _stay_in_group(self) -> None:
         try:
             while not self._leaving.is_set():
-                if (message := self._consumer.poll(0.1)) and (error := message.error()):
-                    self._note_error(error)
-                self._renew_proof()
+                self._poll()
                 if not self.joined and time.monotonic() - self._outside_since > _JOIN_SECONDS:
-                    stale, self._consumer = self._consumer, self._subscribe()
-                    discard(stale)
+                    self._replace_consumer()
         except KafkaException as error:
             self._failure = StreamWsError(f"cannot stay in the consumer group: {self._connection.explain(error)}")
         except Exception as error:
@@ -91,17 +91,28 @@ class Membership:
         finally:
             self._consumer.close()
 
-    def _renew_proof(self) -> None:
-        """Here and not on demand, because a call from another thread can starve behind this one's polling."""
+    def _poll(self) -> None:
+        message = self._consumer.poll(0.1)
+        error = None if message is None else message.error()
+        if error:
+            self._note_error(error)
+        # The metadata is fetched here, because a call from another thread can starve behind this one's polling.
         metadata = self._consumer.consumer_group_metadata()
-        self.proof = metadata if self._consumer.memberid() else None  # metadata that names no member goes unchecked
+        # A broker does not check metadata that names no member, so that would let an expelled worker commit.
+        self.group_metadata = metadata if self._consumer.memberid() else None
+
+    def _replace_consumer(self) -> None:
+        warn_unavailable(self._connection, GROUPS, f"could not join {self._group} within {_JOIN_SECONDS} s")
+        stale = self._consumer
+        self._consumer = self._subscribe()
+        discard(stale)
 
     def _note_error(self, error: KafkaError) -> None:
+        cause = self._connection.explain(error)
         if error.fatal() or is_permanent(error):
-            self._failure = StreamWsError(f"cannot join the consumer group: {self._connection.explain(error)}")
-        elif time.monotonic() - self._warned_at > _REPEAT_WARNING_SECONDS:
-            self._warned_at = time.monotonic()
-            log.warning("trouble with Kafka; trying on", cause=self._connection.explain(error))
+            self._failure = StreamWsError(f"cannot join the consumer group: {cause}")
+        else:
+            warn("trouble with Kafka; trying again", cause=cause)
 
     def _assigned(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         for place in partitions:
@@ -123,11 +134,13 @@ class Membership:
     def _lost(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         if consumer is not self._consumer:
             return
-        self.joined, self._outside_since = False, time.monotonic()
+        self.joined = False
+        self._outside_since = time.monotonic()
         self._give_up(partitions)
         log.warning("lost group membership", partitions=[place.partition for place in partitions])
 
     def _give_up(self, partitions: list[TopicPartition]) -> None:
         for place in partitions:
-            if claim := self._claims.pop(place.partition, None):
+            claim = self._claims.pop(place.partition, None)
+            if claim:
                 claim.held = False

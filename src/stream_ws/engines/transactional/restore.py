@@ -2,21 +2,27 @@
 
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import NamedTuple
 
 import structlog
 from confluent_kafka import KafkaException
 
-from stream_ws.engines.data_loss import events_gone
+from stream_ws.engines.data_loss import check_events, check_headers, check_table, first_event, table_behind
+from stream_ws.engines.deployment import Deployment, check_may_restate
+from stream_ws.engines.traces import Traces, find_traces
 from stream_ws.engines.transactional.membership import Claim
-from stream_ws.engines.transactional.transactions import GaveUp, take_over
+from stream_ws.engines.transactional.transactions import fence
 from stream_ws.errors import StreamWsError
-from stream_ws.kafka.connection import Connection, is_permanent
-from stream_ws.kafka.disposal import discard, in_background
-from stream_ws.kafka.reading import spans
-from stream_ws.kafka.table_reading import read_table
-from stream_ws.processing.fixed_settings import START_AFRESH, FixedSettings
+from stream_ws.kafka.connection import is_permanent
+from stream_ws.kafka.continuity import check_offset
+from stream_ws.kafka.disposal import in_background
+from stream_ws.kafka.reading import Reader
+from stream_ws.kafka.table_reading import StoredCheckpoint, read_table
+from stream_ws.kafka.transactional import GaveUp
+from stream_ws.processing.checkpoint import Checkpoint
+from stream_ws.processing.fixed_settings import START_AFRESH
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.table import Snapshot
@@ -24,62 +30,107 @@ from stream_ws.processing.table import Snapshot
 log = structlog.get_logger()
 
 _AT_ONCE = 8
+_PAUSE_SECONDS = 0.5
 
 
 class Restored(NamedTuple):
     pools: Pools
-    offset: int  # of the next event
-    checkpointed: bool
+    checkpoint: Checkpoint | None  # This is None if the table's partition is empty.
+    next_event: int  # Reading goes on at this offset of the events topic.
+    table_end: int  # The table's next record will have at least this offset.
     seconds: float
 
 
 class Restorer:
-    def __init__(self, connection: Connection, settings: Settings, ground: FixedSettings) -> None:
-        self._connection = connection
+    """Each restore runs on a thread of its own. It ends with `GaveUp` once its claim is no longer held."""
+
+    def __init__(self, deployment: Deployment, settings: Settings) -> None:
+        self._deployment = deployment
+        self._connection = deployment.connection
         self._settings = settings
-        self._ground = ground
-        # Separate, because a read may be waiting for the very transaction that a queued fence will abort.
+        # These limits are separate, because a read may be waiting for the very transaction that a queued fence aborts.
         self._fences = threading.Semaphore(_AT_ONCE)
         self._reads = threading.Semaphore(_AT_ONCE)
 
-    def start(self, claim: Claim, fence: bool) -> Future[Restored]:
-        """The restore stops short once the claim is no longer held."""
-        return in_background(lambda: self._persevere(claim, fence), f"restore-{claim.partition}")
+    def take_over(self, claim: Claim, only_worker: bool) -> Future[Restored]:
+        """Restore a partition that was another worker's. `only_worker` says that this worker owns all of them."""
+        return self._start(claim, lambda: self._take_over(claim, only_worker))
 
-    def _persevere(self, claim: Claim, fence: bool) -> Restored:
+    def reload(self, claim: Claim, table_end: int) -> Future[Restored]:
+        """Restore one of this worker's own partitions, whose table is known to reach `table_end`."""
+        return self._start(claim, lambda: self._reload(claim, table_end))
+
+    def _start(self, claim: Claim, attempt: Callable[[], Restored]) -> Future[Restored]:
+        return in_background(lambda: self._keep_trying(claim, attempt), f"restore-{claim.partition}")
+
+    def _keep_trying(self, claim: Claim, attempt: Callable[[], Restored]) -> Restored:
         while claim.held:
             try:
-                return self._restore(claim, fence)
+                return attempt()
             except GaveUp:
-                continue
+                continue  # Either the claim has gone, or `fence` has logged why Kafka does not answer.
             except KafkaException as error:
                 cause = self._connection.explain(error)
                 if is_permanent(error.args[0]):
                     raise StreamWsError(f"cannot restore partition {claim.partition}: {cause}") from None
                 log.warning("restore failed; trying again", partition=claim.partition, cause=cause)
-                time.sleep(0.5)
+                time.sleep(_PAUSE_SECONDS)
         raise GaveUp
 
-    def _restore(self, claim: Claim, fence: bool) -> Restored:
-        connection, partition = self._connection, claim.partition
-        if partition >= self._ground.partitions:
-            raise StreamWsError(
-                f"partitions were added to {connection.topics.events}, which moves pools: {START_AFRESH}"
-            )
+    def _take_over(self, claim: Claim, only_worker: bool) -> Restored:
         began = time.monotonic()
+        connection = self._connection
+        layout = self._deployment.layout
+        events = connection.topics.events
+        if claim.partition >= layout.partitions:
+            raise StreamWsError(
+                f"partitions were added to {events}, which moves pools away from their rows: {START_AFRESH}"
+            )
         with self._fences:
-            if fence and claim.held:
-                discard(take_over(connection, claim, lambda: True))
-        snapshot = Snapshot()
+            if claim.held:
+                fence(connection, claim)
         with self._reads:
-            read_table(connection, partition, snapshot, lambda: claim.held)
+            group = connection.worker_group
+            found = find_traces(connection, group, [claim.partition], layout.partitions, layout.allocation_partitions)
+            traces = found[claim.partition]
+            snapshot, stored, table_end = self._read(claim, traces)
+            if stored:
+                self._check_settings(stored.checkpoint, only_worker)
+                with Reader(connection, events) as reader:
+                    state = self._deployment.states[events]
+                    check_events(reader, claim.partition, state, stored, traces, lambda: claim.held)
+        return self._build(claim, snapshot, table_end, began)
+
+    def _reload(self, claim: Claim, known_end: int) -> Restored:
+        began = time.monotonic()
+        with self._reads:
+            snapshot, stored, table_end = self._read(claim, Traces())
+        if table_end < known_end:
+            raise table_behind(self._deployment.table, claim.partition, f"it has had {known_end} records")
+        if stored:
+            events = self._connection.topics.events
+            check_offset(self._connection, events, claim.partition, stored.checkpoint.offset)
+        return self._build(claim, snapshot, table_end, began)
+
+    def _read(self, claim: Claim, traces: Traces) -> tuple[Snapshot, StoredCheckpoint | None, int]:
+        """The partition's rows, its last checkpoint, and the offset at which it ends."""
+        snapshot = Snapshot()
+        span, stored = read_table(self._connection, claim.partition, snapshot, lambda: claim.held)
         if not claim.held:
             raise GaveUp
-        events = spans(connection, connection.topics.events, [partition])[partition]
-        if checkpoint := snapshot.checkpoint:
-            self._ground.check(checkpoint.ground)
-            if not events.start <= checkpoint.offset <= events.end:
-                raise events_gone(connection, partition)
+        table = self._deployment.table
+        check_table(table, claim.partition, span, snapshot.checkpoint, traces)
+        check_headers(table, claim.partition, snapshot.headers, traces)
+        return snapshot, stored, span.end
+
+    def _check_settings(self, checkpoint: Checkpoint, only_worker: bool) -> None:
+        if checkpoint.in_use:
+            self._deployment.fixed.check(checkpoint.ground)
+        else:
+            check_may_restate(self._deployment, checkpoint.ground, only_worker)
+
+    def _build(self, claim: Claim, snapshot: Snapshot, table_end: int, began: float) -> Restored:
+        checkpoint = snapshot.checkpoint
+        next_event = checkpoint.offset if checkpoint else first_event(self._connection, claim.partition)
         pools = snapshot.into_pools(self._settings)
-        offset = checkpoint.offset if checkpoint else events.start
-        return Restored(pools, offset, checkpoint is not None, time.monotonic() - began)
+        return Restored(pools, checkpoint, next_event, table_end, time.monotonic() - began)

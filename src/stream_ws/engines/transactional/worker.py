@@ -1,51 +1,48 @@
-"""The default engine. One transaction a batch commits decisions, rows, forwards, dead letters and offsets together.
+"""The default engine's loop: read a batch of events, decide it, and commit it in one transaction.
 
-Memory may run ahead of the log only within a batch. A batch that fails is sent again as it is; one that is late, or
-whose fate is unknown, is dropped together with its partitions' pools, which are then restored.
+Memory may run ahead of the table only within a batch. A batch that fails is sent again as it is. One that is late, or
+whose outcome is unknown, is dropped together with its partitions' pools, which are then restored.
 """
 
 import time
-from contextlib import suppress
 
 import structlog
-from confluent_kafka import KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaException, Message
 
-from stream_ws.engines.data_loss import events_gone
-from stream_ws.engines.transactional.batch import PartitionBatch
+from stream_ws.engines.data_loss import lost_records
+from stream_ws.engines.deployment import open_deployment
+from stream_ws.engines.topic_watch import TopicWatch
+from stream_ws.engines.transactional.committing import Committer, Late
 from stream_ws.engines.transactional.membership import Membership
-from stream_ws.engines.transactional.pacing import Pacer
+from stream_ws.engines.transactional.pacing import Now, Pacer
 from stream_ws.engines.transactional.partitions import Partitions
-from stream_ws.engines.transactional.restore import Restorer
-from stream_ws.engines.transactional.transactions import GaveUp, OutcomeUnknown, Transactions
+from stream_ws.engines.transactional.served import PartitionBatch, ServedPartition
+from stream_ws.engines.transactional.transactions import OutcomeUnknown
 from stream_ws.kafka.connection import Connection
+from stream_ws.kafka.continuity import check_last_read
 from stream_ws.kafka.reading import OffsetGone, Reader
-from stream_ws.kafka.table_reading import stored_settings
-from stream_ws.kafka.topics import TopicPlan, prepare
+from stream_ws.kafka.topics import TopicPlan
 from stream_ws.monitoring.logs import log_output
 from stream_ws.monitoring.status import Status
-from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.settings import Clock, Settings
-from stream_ws.processing.times import format_duration
+from stream_ws.processing.times import MILLISECOND, format_duration
 
 log = structlog.get_logger()
 
 # Larger batches spread the commit's cost, but on the wall clock a whole batch has to fit within the lead.
 BATCH_SIZES = {Clock.WALL: 5000, Clock.EVENT: 20_000}
 
-_STOP_SECONDS = 3  # how long a stopping worker waits for Kafka to take its last batch
-_EXPULSION_SECONDS = 1  # long enough for a fenced worker to hear that it was expelled, and not fence back
-
-
-class _Late(Exception):
-    """A decision's `from_slot` began before its batch could be committed."""
-
-
-class _NotOurs(Exception):
-    """A partition of the batch has gone to another worker."""
+_STOP_SECONDS = 3  # A stopping worker waits this long for Kafka to take its last batch.
+# A fenced worker needs this long to hear that it was expelled. Until then it would fence its successor in turn.
+_EXPULSION_SECONDS = 1
+_RESEND_PAUSE_SECONDS = 0.05
 
 
 class Worker:
-    """Creating one reaches Kafka, creates missing topics and checks the ground. `run` serves until `stop`."""
+    """Creating a worker reaches Kafka, checks the topics and creates the missing ones. `run` serves until `stop`.
+
+    `now` is the wall clock, in Unix nanoseconds.
+    """
 
     def __init__(
         self,
@@ -54,26 +51,22 @@ class Worker:
         status: Status,
         plan: TopicPlan = TopicPlan(),  # noqa: B008
         batch_size: int | None = None,
+        now: Now = time.time_ns,
     ) -> None:
+        deployment = open_deployment(connection, connection.topics.schedule, connection.worker_group, settings, plan)
         self._connection = connection
         self._status = status
         self._batch_size = batch_size or BATCH_SIZES[settings.clock]
         self._stopped_at: float | None = None
-        layout = prepare(connection, plan, connection.topics.schedule, connection.topics.faust_table)
-        stored = stored_settings(connection, layout.partitions)
-        if stored and stored.allocation_partitions < layout.allocation_partitions:
-            layout = layout._replace(allocation_partitions=stored.allocation_partitions)
-        self._layout, self._ground = layout, FixedSettings.of(settings, layout.partitions, layout.allocation_partitions)
-        self._ground.check(stored or self._ground)
-        self._pacer = Pacer(settings) if settings.clock is Clock.WALL else None
-        self._transactions = Transactions(connection, layout.batch_bytes, self._keep_going)
+        self._pacer = Pacer(settings, now) if settings.clock is Clock.WALL else None
+        self._watch = TopicWatch(deployment)
         self._membership = Membership(connection)
         self._reader = Reader(connection, connection.topics.events)
-        restorer = Restorer(connection, settings, self._ground)
-        self._partitions = Partitions(restorer, self._reader, self._layout, status)
+        self._partitions = Partitions(deployment, settings, self._reader, status)
+        self._committer = Committer(deployment, self._membership, self._watch, self._pacer, self._keep_going)
 
     def stop(self) -> None:
-        """Finish the batch in flight and leave the group. Safe in a signal handler and from any thread."""
+        """Finish the batch in flight and leave the group. This is safe in a signal handler and from any thread."""
         self._stopped_at = self._stopped_at or time.monotonic()
 
     def run(self) -> None:
@@ -82,107 +75,114 @@ class Worker:
                 while not self._stopped_at:
                     self._step()
         except OffsetGone as gone:
-            raise events_gone(self._connection, gone.partition) from None
+            self._watch.inspect()  # A topic that was recreated is the more telling cause.
+            raise lost_records(self._connection, gone) from None
         finally:
             self._status.ready = False
 
     def _keep_going(self) -> bool:
-        """Called all through any wait for Kafka."""
+        """Every wait for Kafka calls this again and again, so it also shows that the loop is alive."""
         self._status.beat()
         self._status.lagging(self._reader.lag())
         return not self._stopped_at or time.monotonic() - self._stopped_at < _STOP_SECONDS
 
     def _step(self) -> None:
         self._status.beat()
-        for partition in self._partitions.follow(self._membership.claims()):
-            if self._pacer:
-                self._pacer.forget(partition)
-        self._status.ready = self._membership.joined and not self._partitions.restoring
-        if taken := self._reader.take(0.1 if self._status.ready else 0.02, self._batch_size):
+        self._watch.poll()
+        self._follow_group()
+        taken = self._take()
+        if taken:
+            self._watch.ask_about_events()
             with self._membership.batch_lock:
                 self._deliver(self._decide(taken))
         self._status.lagging(self._reader.lag())
 
+    def _follow_group(self) -> None:
+        for partition in self._partitions.follow(self._membership.claims()):
+            if self._pacer:
+                self._pacer.forget(partition)
+        self._status.ready = self._membership.joined and self._partitions.all_ready
+
+    def _take(self) -> dict[int, list[Message]]:
+        """The next events, by partition. A partition with an empty list needs only a new checkpoint.
+
+        That is so when its settings have yet to be stated, and when it has only passed commit markers. Markers take up
+        offsets, and unless the position past them is saved, their expiry would look like lost events.
+        """
+        taken = self._reader.take(0.1 if self._status.ready else 0.02, self._batch_size)
+        for partition in self._partitions.needing_checkpoints():
+            taken.setdefault(partition, [])
+        return {
+            partition: records
+            for partition, records in taken.items()
+            if self._follows_on(self._partitions.served[partition], records)
+        }
+
+    def _follows_on(self, served: ServedPartition, records: list[Message]) -> bool:
+        """Stop if the partition was cut short and has grown again while the reader was disconnected.
+
+        False means that Kafka did not answer. The partition is then restored, and its events are read again.
+        """
+        interruptions = self._reader.interruptions
+        if not records or not served.last_event or served.interruptions_checked == interruptions:
+            return True
+        partition = served.claim.partition
+        try:
+            with Reader(self._connection, self._reader.topic) as reader:
+                check_last_read(reader, partition, records[0].offset() or 0, served.last_event, self._keep_going)
+        except KafkaException as error:
+            log.warning(
+                "cannot check the events; restoring", partition=partition, cause=self._connection.explain(error)
+            )
+            self._partitions.reload(served)
+            return False
+        served.interruptions_checked = interruptions
+        return True
+
     def _decide(self, taken: dict[int, list[Message]]) -> list[PartitionBatch]:
         wall = self._pacer.begin_batch() if self._pacer else None
-        shares = []
+        batches = []
         for partition, records in taken.items():
             served = self._partitions.served[partition]
-            # Without records the checkpoint still steps over transaction markers, lest they seem to be lost events.
-            if served.claim.held and (records or served.checkpointed):
-                served.checkpointed = True
-                output = served.processor.process(records, wall)
-                shares.append(
-                    PartitionBatch(served.claim, served.processor.pools, output, self._reader.positions[partition])
-                )
-        return shares
+            if served.claim.held:
+                batches.append(served.decide(records, self._reader.positions[partition], wall))
+        return batches
 
-    def _deliver(self, shares: list[PartitionBatch]) -> None:
+    def _deliver(self, batches: list[PartitionBatch]) -> None:
+        """Commit the batches of the partitions that are still ours, or else drop them and restore their pools."""
         try:
-            while (shares := [share for share in shares if share.claim.held]) and self._keep_going():
-                if self._try_to_commit(shares):
-                    self._publish(shares)
+            while self._keep_going():
+                batches = [batch for batch in batches if batch.claim.held]
+                if not batches:
+                    return
+                if self._committer.try_to_commit(batches):
+                    self._publish(batches)
                     return
                 self._status.ready = False
-                time.sleep(0.05)
-        except _Late:
+                self._watch.poll()
+                time.sleep(_RESEND_PAUSE_SECONDS)
+        except Late:
             assert self._pacer
-            self._pacer.was_late(share.claim.partition for share in shares)
-            log.warning("batch was late; deciding again", lead=format_duration(self._pacer.lead // 10**6 * 10**6))
-            self._start_over(shares)
-        except OutcomeUnknown:
-            log.warning("fenced or cut off during a commit; restoring")
+            self._pacer.was_late(batch.partition for batch in batches)
+            lead = self._pacer.lead // MILLISECOND * MILLISECOND
+            log.warning("batch was late; deciding again", lead=format_duration(lead))
+            self._start_over(batches)
+        except OutcomeUnknown as unknown:
+            log.warning("fenced or cut off during a commit; restoring", cause=str(unknown))
             time.sleep(_EXPULSION_SECONDS)
-            with suppress(KafkaException):  # the next transaction, or its timeout, settles it instead
-                self._transactions.settle()
-            self._start_over(shares)
+            self._committer.settle()
+            self._start_over(batches)
 
-    def _try_to_commit(self, shares: list[PartitionBatch]) -> bool:
-        transactions, topics = self._transactions, self._connection.topics
-        try:
-            self._check_in_time(shares)
-            producer = transactions.begin(shares[0].claim)
-            for share in shares:
-                share.write(producer, topics, self._layout, self._ground)
-            transactions.flush()
-            proof = self._membership.proof
-            if proof is None or not all(share.claim.held for share in shares):
-                raise _NotOurs
-            transactions.send_offsets(
-                [TopicPartition(topics.events, s.claim.partition, s.offset) for s in shares], proof
-            )
-            self._check_in_time(shares)
-            transactions.commit()
-        except _Late:
-            transactions.abort()
-            raise
-        except _NotOurs:
-            transactions.abort()
-        except GaveUp as silence:
-            transactions.abort(silence)
-        except KafkaException as error:
-            transactions.abort(error.args[0])
-            log.warning("commit failed; sending the batch again", cause=self._connection.explain(error))
-        else:
-            return True
-        return False
-
-    def _check_in_time(self, shares: list[PartitionBatch]) -> None:
-        if any(map(self._late_decisions, shares)):
-            raise _Late
-
-    def _late_decisions(self, share: PartitionBatch) -> int:
-        return share.decisions_before(self._pacer.next_slot()) if self._pacer else 0
-
-    def _publish(self, shares: list[PartitionBatch]) -> None:
-        late = [self._late_decisions(share) for share in shares]
+    def _publish(self, batches: list[PartitionBatch]) -> None:
+        """Show committed batches in the metrics and the log."""
+        late_counts = [self._committer.late_decisions(batch) for batch in batches]
         if self._pacer:
-            self._pacer.got_through(share.claim.partition for share in shares)
-        for share, count in zip(shares, late, strict=True):
-            self._status.committed(share.claim.partition, share.output, share.pools, count)
-            log_output(share.claim.partition, share.output)
+            self._pacer.got_through(batch.partition for batch in batches)
+        for batch, late in zip(batches, late_counts, strict=True):
+            self._status.committed(batch.partition, batch.output, batch.served.processor.pools, late)
+            log_output(batch.partition, batch.output)
 
-    def _start_over(self, shares: list[PartitionBatch]) -> None:
+    def _start_over(self, batches: list[PartitionBatch]) -> None:
         self._status.aborted()
-        for share in shares:
-            self._partitions.reload(share.claim)
+        for batch in batches:
+            self._partitions.reload(batch.served)
