@@ -129,3 +129,13 @@ def test_speed_divides_the_waits():
     events = [Event("arrival", "p", "a", 4, 1000), Event("arrival", "p", "b", 4, 1100)]
     assert len(list(paced(events, SECOND, 2, lambda wait: waits.append(wait) or True))) == 1
     assert 25 < waits[0] <= 50
+
+
+def test_replay_names_the_line_of_a_clock_that_is_ahead_and_the_code_of_a_refusal(tmp_path):
+    events = [Event("arrival", "p", client, 4, slot) for client, slot in zip("abc", (10, 10**7, 20), strict=True)]
+    log = write_lines(tmp_path / "log", [*events, Event("arrival", "p", "d", 1, 30)])
+    done = stream_ws("replay", log, "--max-channels", 1, expect=1)
+    assert "warning: pool 'p': the arrival of 'b' (line 2) moved its clock 116 days ahead" in done.stderr
+    assert "line 4: refused: no room" in done.stderr
+    assert "[no-room]" in done.stderr
+    assert "turned away: 1" in done.stdout

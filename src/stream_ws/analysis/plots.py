@@ -1,11 +1,11 @@
-"""The paper's figures, and two of ours, as Matplotlib figures. Needs the `[report]` extra."""
+"""The plots of a comparison, as Matplotlib figures. Needs the `[report]` extra."""
 
 from collections.abc import Callable, Sequence
 from io import BytesIO
 from statistics import fmean
 from typing import NamedTuple
 
-from stream_ws.analysis.compare import BASELINE, Run
+from stream_ws.analysis.compare import BASELINE, Run, Study
 from stream_ws.errors import needs_extra
 from stream_ws.scheduling.figures import Figures
 
@@ -13,7 +13,7 @@ with needs_extra("report"):
     from matplotlib import rc_context
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from matplotlib.ticker import StrMethodFormatter
+    from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = {
@@ -23,18 +23,23 @@ _COLOURS = {
     "adaptive": "#0072b2",
     BASELINE: "#999999",
 }
-_SMOOTHING = 100  # a running mean reaches this fraction of the log, as 1 in so many, to either side
-_CLIPPED = 0.98  # the share of points that set an axis: a nearly empty pool's spikes would flatten all else
+_SMOOTHING = 0.01  # A running mean takes in this share of the points on either side.
+_CLIPPED = (
+    0.98  # This share of the points sets the axis, since the spikes of a nearly empty pool would flatten the rest.
+)
 
 
 class Plot(NamedTuple):
     title: str
-    reading: str  # how to read it
+    reading: str  # The caption, which says how to read the plot.
     figure: Figure
 
     def svg(self) -> bytes:
-        with rc_context({"svg.hashsalt": "stream-ws"}):
-            self.figure.savefig(image := BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+        image = BytesIO()
+        with rc_context(
+            {"svg.hashsalt": "stream-ws"}
+        ):  # A fixed salt and no date make the same log give the same page.
+            self.figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
         return image.getvalue()
 
 
@@ -67,6 +72,28 @@ def objective_plot(runs: Sequence[Run]) -> Plot:
     )
 
 
+def turned_away_plot(study: Study) -> Plot:
+    assert study.sweeps is not None
+    runs = study.sweeps.caps
+    caps = [run.channels_given for run in runs]
+    counts = [run.turned_away for run in runs]
+    figure, axes = _axes("channels (--max-channels)", "clients turned away")
+    axes.plot(caps, counts, "o-", color=_COLOURS["adaptive"], label="adaptive", clip_on=False, zorder=3)
+    for cap, count in zip(caps, counts, strict=True):
+        axes.annotate(f"{count:,}", (cap, count), xytext=(3, 6), textcoords="offset points", fontsize="small")
+    least = max(study.demand.least.values())
+    hashing = max(study.demand.hashing.values())
+    axes.axvline(least, color="black", lw=1, ls=":", label=f"least possible: {least:,}")
+    axes.axvline(hashing, color=_COLOURS[BASELINE], lw=1, ls="--", label=f"hashing needs {hashing:,}")
+    axes.set_ylim(0, max(*counts, 1) * 1.15)
+    axes.set_xlim(min(*caps, least) - 0.5, max(*caps, hashing) + 0.5)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    reading = "Each point is a replay under that cap, and counts the arrivals for which there was no room."
+    return Plot("Clients turned away against the cap", reading, _legend(figure))
+
+
 def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(8, 3.6), layout="constrained")
     axes = figure.subplots()
@@ -80,12 +107,15 @@ def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
 
 
 def _curves(axes: Axes, runs: Sequence[Run], value: Callable[[Figures], float], smooth: bool = False) -> list[float]:
-    """Returns every value drawn, in ascending order."""
+    """Draw a curve for each run, and return all the values that were drawn, in ascending order."""
     everything = []
     for run in runs:
-        rounds, values = [at.rounds for at in run.samples], [value(at) for at in run.samples]
-        colour, dashes = _COLOURS.get(run.label), "--" if run.label == BASELINE else "-"  # it often lies on lazy
-        if smooth and (reach := len(values) // _SMOOTHING):
+        rounds = [at.rounds for at in run.samples]
+        values = [value(at) for at in run.samples]
+        colour = _COLOURS.get(run.label)
+        dashes = "--" if run.label == BASELINE else "-"  # The baseline often lies on lazy's curve, and would hide it.
+        reach = int(len(values) * _SMOOTHING)
+        if smooth and reach:
             axes.plot(rounds, values, color=colour, lw=0.5, alpha=0.18)
             values = [fmean(values[max(at - reach, 0) : at + reach + 1]) for at in range(len(values))]
         axes.plot(rounds, values, dashes, color=colour, lw=1.4, label=run.label, zorder=3)
@@ -100,8 +130,11 @@ def _legend(figure: Figure) -> Figure:
 
 def _along_rounds(runs: Sequence[Run], label: str, value: Callable[[Figures], float], floor: float = 0) -> Figure:
     figure, axes = _axes("round", label)
-    if values := _curves(axes, runs, value, smooth=bool(floor)):
-        span = max((values[int(_CLIPPED * (len(values) - 1))] if floor else values[-1]) - floor, 0.1)
+    is_spiky = floor > 0  # The figures that start at 1 are ratios, which leap when the pool is nearly empty.
+    values = _curves(axes, runs, value, smooth=is_spiky)
+    if values:
+        top = values[int(_CLIPPED * (len(values) - 1))] if is_spiky else values[-1]
+        span = max(top - floor, 0.1)
         axes.set_ylim(floor - 0.03 * span, floor + 1.1 * span)
     return _legend(figure)
 
@@ -116,7 +149,8 @@ def _load_plot(run: Run) -> Plot:
 def _channels_plot(runs: Sequence[Run]) -> Plot:
     figure, axes = _axes("round", "channels")
     samples = runs[0].samples
-    rounds, bounds = [at.rounds for at in samples], [at.lower_bound for at in samples]
+    rounds = [at.rounds for at in samples]
+    bounds = [at.lower_bound for at in samples]
     _curves(axes, runs, lambda at: at.channels)
     axes.fill_between(rounds, bounds, color="black", alpha=0.1, lw=0, label="lower bound")
     axes.set_ylim(bottom=0)

@@ -8,11 +8,11 @@ from stream_ws.processing.pools import Pools
 from stream_ws.recordings.entries import BadRow, Entry
 from stream_ws.scheduling.decisions import Decision
 from stream_ws.scheduling.figures import Figures
-from stream_ws.scheduling.limits import Refusal
+from stream_ws.scheduling.refusals import Refusal
 
 
 class Summary(Struct):
-    pools: dict[str, Figures]
+    pools: dict[str, Figures]  # A pool that was closed has no figures.
     refused: int
 
     @classmethod
@@ -20,16 +20,26 @@ class Summary(Struct):
         return cls({name: pools[name].figures() for name in sorted(pools)}, refused)
 
 
-def replay(entries: Iterable[Entry], pools: Pools, refuse: Callable[[BadRow], object]) -> Iterator[list[Decision]]:
-    """The decisions of each round."""
+def replay(
+    entries: Iterable[Entry],
+    pools: Pools,
+    refuse: Callable[[BadRow], object],
+    warn: Callable[[str], object] = lambda warning: None,
+) -> Iterator[list[Decision]]:
+    """The decisions of each event that has any. They begin with the releases of leases that ran out before it."""
     for entry in entries:
         if isinstance(entry, BadRow):
             refuse(entry)
             continue
-        try:
-            decisions = pools.apply(entry.event, origin=entry.line)
-        except Refusal as refusal:
-            decisions = list(refusal.decisions)
-            refuse(BadRow(entry.line, str(refusal)))
-        if decisions:
-            yield decisions
+        changes = pools.serve(entry.event, None, entry.line)
+        if changes.refusal is not None:
+            refuse(refused_row(entry.line, changes.refusal))
+        if changes.decisions:
+            for warning in pools.take_warnings():
+                warn(warning)
+            yield changes.decisions
+
+
+def refused_row(line: int, refusal: Refusal) -> BadRow:
+    """The reason ends with the code that the event's dead letter would have."""
+    return BadRow(line, f"{refusal} [{refusal.code}]")

@@ -10,7 +10,21 @@ from typing import Annotated
 import typer
 from confluent_kafka import KafkaException
 
-from stream_ws.cli import broker, compare, demo, export, follow, gateway, generate, record, replay, run, send, show, verify
+from stream_ws.cli import (
+    broker,
+    compare,
+    demo,
+    export,
+    follow,
+    gateway,
+    generate,
+    record,
+    replay,
+    run,
+    send,
+    show,
+    verify,
+)
 from stream_ws.cli.declaring import with_groups
 from stream_ws.cli.terminal import note
 from stream_ws.errors import StreamWsError

@@ -1,52 +1,85 @@
 """`stream-ws compare`."""
 
+import re
+import shlex
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-from stream_ws.analysis import compare as comparing
-from stream_ws.cli.declaring import option
-from stream_ws.cli.options import Dials, LimitOptions, Log
+from stream_ws.analysis.compare import PackedLog, Study, study
+from stream_ws.analysis.compare.advice import advise, objective_remark, study_table, table_notes
+from stream_ws.analysis.compare.runner import usable_cores
+from stream_ws.cli.declaring import arguments_of, option
+from stream_ws.cli.options import Dials, LimitOptions, Log, PoolOptions
 from stream_ws.cli.reading_options import ReadingOptions
 from stream_ws.cli.terminal import Refusals, console, meter, table
-from stream_ws.errors import StreamWsError
+from stream_ws.errors import StreamWsError, printable
 from stream_ws.processing.settings import Settings
 from stream_ws.recordings.reading import read_log
 from stream_ws.recordings.source import STANDARD_STREAM, display_name
 from stream_ws.recordings.writing import check_distinct, open_output
-from stream_ws.scheduling.policies import POLICIES
+
+_JOBS_HELP = "How many replays to run at once. By default, one for each core."
+_CREDENTIALS = re.compile(r"://[^/]*@")
 
 
 def compare(
     log: Log,
     reading: ReadingOptions,
     dials: Dials,
+    pool_options: PoolOptions,
     limits: LimitOptions,
-    report: Annotated[Path | None, option("--report", "Also write a page of figures.", metavar="FILE.html")] = None,
+    report: Annotated[Path | None, option("--report", "Also write a page of plots.", metavar="FILE.html")] = None,
+    jobs: Annotated[int | None, option("--jobs", _JOBS_HELP, min=1, max=256)] = None,
 ) -> None:
-    """Run every policy on a log, and recommend one."""
+    """Find how many channels a log needs, and under which policy."""
     check_distinct(log, report)
-    options, refusals = reading.log_options(), Refusals(log)
-    settings = Settings(dials.policy_settings(), slot_length=options.slot_length, limits=limits.limits())
+    options = reading.log_options()
+    refusals = Refusals(log)
+    lease = pool_options.lease_slots(options.slot_length)
+    settings = Settings(
+        dials.policy_settings(),
+        slot_length=options.slot_length,
+        limits=limits.limits(),
+        max_channels=pool_options.cap(),
+        lease=lease and lease * options.slot_length,
+    )
     with ExitStack() as stack:
-        if report:  # fail before the long work, not after it
-            from stream_ws.analysis.report import render_report
+        if report:  # A missing extra, or a file that cannot be written, should show before the long work.
+            from stream_ws.analysis.report import render_study
 
             page = stack.enter_context(open_output(report))
         with meter("reading") as progress:
-            events = list(refusals.sift(progress.track(read_log(log, options))))
-        if not events:
-            raise StreamWsError(f"{display_name(log)} holds no event to compare on")
-        with meter("comparing", total=len(events) * (len(POLICIES) + 1)) as progress:
-            runs = comparing.compare(events, settings, progress.advance)
-        for row in runs[0].refusals:
+            events = PackedLog(refusals.sift(progress.track(read_log(log, options))))
+        if not events.arrivals:
+            raise StreamWsError(f"{display_name(log)} holds no event to compare on: it needs at least one arrival")
+        with meter("comparing", total=len(events)) as progress:
+            result = study(events, settings, jobs or usable_cores(), progress.show, sweeps=report is not None)
+        for row in result.runs[0].refusals:
             refusals(row)
-        output = console(stderr=report == STANDARD_STREAM)
-        output.print(table(comparing.COLUMNS, ([cell(run) for cell in comparing.COLUMNS.values()] for run in runs)))
-        output.print(f"\n{comparing.recommendation(runs)}")
+        for warning in result.runs[0].warnings:
+            refusals.warn(warning)
+        command = _replay_command(log, result, reading, dials, replace(pool_options, max_channels=None), limits)
+        _print(result, command, to_stderr=report == STANDARD_STREAM)
         if report:
-            with meter("tracing the trade-off") as progress:
-                curve = comparing.trade_off(events, settings, runs, progress.advance)
-            pool, _ = comparing.busiest_pool(events)
-            page.write(render_report(Path(display_name(log)).name, pool, refusals.count, runs, curve).encode())
+            name = Path(display_name(log)).name
+            page.write(render_study(name, events.busiest_pool, refusals.count, result, command).encode())
     refusals.exit_if_any()
+
+
+def _replay_command(log: Path, result: Study, *groups: object) -> str:
+    """The replay that bears out the recommendation, with the options that this comparison was given."""
+    given = [_CREDENTIALS.sub("://USER:PASSWORD@", word) for group in groups for word in arguments_of(group)]
+    return shlex.join(["stream-ws", "replay", str(log), *given, *advise(result).flags.split()])
+
+
+def _print(result: Study, command: str, to_stderr: bool) -> None:
+    output = console(to_stderr)
+    output.print(table(*study_table(result)))
+    output.print()
+    for line in (*table_notes(result), objective_remark(result.runs)):
+        output.print(line)
+    output.print()
+    # The terminal may wrap the command, but a line break of ours would spoil it for copying.
+    output.print(printable(f"{advise(result).sentence} To see it: {command}"), soft_wrap=True)

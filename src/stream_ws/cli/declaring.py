@@ -3,20 +3,41 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import is_dataclass
-from typing import Any
+from dataclasses import fields, is_dataclass
+from typing import Any, get_args
 
 import typer
 
 
 def option(flag: str, help: str, *aliases: str, **more: Any) -> Any:
-    """`--lazy-limit` is also `STREAM_WS_LAZY_LIMIT`."""
+    """An option that can also be set by a variable: `--lazy-limit` is `STREAM_WS_LAZY_LIMIT`."""
     variable = "STREAM_WS_" + flag.removeprefix("--").replace("-", "_").upper()
     return typer.Option(flag, *aliases, help=help, envvar=variable, show_envvar=False, **more)
 
 
+def arguments_of(group: Any) -> list[str]:
+    """The command-line words that give a group of options its values. Options at their defaults are left out."""
+    words: list[str] = []
+    for field in fields(group):
+        value = getattr(group, field.name)
+        if value == field.default:
+            continue
+        _, declaration = get_args(field.type)
+        flag = declaration.default  # Within `Annotated`, this is where Typer keeps an option's first name.
+        if value is True:
+            words.append(flag)
+            continue
+        for item in value if isinstance(value, list) else [value]:
+            words += [flag, str(item)]
+    return words
+
+
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of each dataclass parameter in place of that parameter."""
+    """Let a command take a group of options as one dataclass.
+
+    Typer knows only flat parameters. So it is shown a function that has the dataclass's fields in place of the
+    dataclass, and that puts them together again before it calls the command.
+    """
     flat: dict[str, inspect.Parameter] = {}
     groups: dict[str, Any] = {}
     for name, parameter in inspect.signature(command).parameters.items():

@@ -10,16 +10,28 @@ from stream_ws.analysis import replay as replaying
 from stream_ws.cli.declaring import option
 from stream_ws.cli.options import LimitOptions, Log, PolicyOptions
 from stream_ws.cli.reading_options import ReadingOptions
-from stream_ws.cli.terminal import Refusals, console, meter, table
+from stream_ws.cli.terminal import Refusals, console, counted, meter, table
 from stream_ws.errors import StreamWsError
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.settings import Clock
 from stream_ws.recordings.reading import read_log
 from stream_ws.recordings.source import STANDARD_STREAM
 from stream_ws.recordings.writing import check_distinct, open_output
+from stream_ws.scheduling.figures import Figures
 
-_LISTED = 50
-_HEADERS = ("pool", "policy", "rounds", "realloc.", "retimes", "bridges", "mean ratio", "mean objective")
+_MOST_LISTED = 50
+_HEADERS = (
+    "pool",
+    "policy",
+    "rounds",
+    "peak channels",
+    "realloc.",
+    "retimes",
+    "bridges",
+    "mean ratio",
+    "mean objective",
+)
+_LEAD_HELP = "How long after its event a decision takes effect."
 
 
 def replay(
@@ -29,39 +41,51 @@ def replay(
     limits: LimitOptions,
     out: Annotated[Path | None, option("--out", "Write the decisions as JSON Lines.", metavar="FILE")] = None,
     summary: Annotated[Path | None, option("--summary", "Write the figures as JSON.", metavar="FILE")] = None,
-    lead: Annotated[str, option("--lead", "From an event to its decisions.", metavar="DURATION")] = "0s",
+    lead: Annotated[str, option("--lead", _LEAD_HELP, metavar="DURATION")] = "0s",
 ) -> None:
     """Schedule a log, without Kafka. A FILE of - is standard output."""
     if out == summary == STANDARD_STREAM:
         raise StreamWsError("--out and --summary cannot both be standard output")
     check_distinct(log, out, summary)
     pools = Pools(policy.settings(reading.slot, Clock.EVENT, lead, limits.limits()))
-    refusals, encode_lines = Refusals(log), msgspec.json.Encoder().encode_lines
+    refusals = Refusals(log)
+    encode_lines = msgspec.json.Encoder().encode_lines
     with ExitStack() as stack:
-        decision_file, summary_file = (path and stack.enter_context(open_output(path)) for path in (out, summary))
+        decision_file = stack.enter_context(open_output(out)) if out else None
+        summary_file = stack.enter_context(open_output(summary)) if summary else None
         with meter("replaying", quiet=out == STANDARD_STREAM) as progress:
-            for decisions in replaying.replay(progress.track(read_log(log, reading.log_options())), pools, refusals):
+            entries = progress.track(read_log(log, reading.log_options()))
+            for decisions in replaying.replay(entries, pools, refusals, refusals.warn):
                 if decision_file:
                     decision_file.write(encode_lines(decisions))
         result = replaying.Summary.of(pools, refusals.count)
         if summary_file:
             summary_file.write(msgspec.json.format(msgspec.json.encode(result)) + b"\n")
-    _print(result, to_stderr=STANDARD_STREAM in (out, summary))
+    _print(result, len(pools.closed), to_stderr=STANDARD_STREAM in (out, summary))
     refusals.exit_if_any()
 
 
-def _print(summary: replaying.Summary, to_stderr: bool) -> None:
-    rows = [
-        (
-            name,
-            at.policy,
-            *(f"{count:,}" for count in (at.rounds, at.reallocations, at.retimes, at.bridges)),
-            f"{at.mean_ratio:.3f}",
-            f"{at.mean_objective:.3f}",
-        )
-        for name, at in list(summary.pools.items())[:_LISTED]
-    ]
+def _print(summary: replaying.Summary, closed: int, to_stderr: bool) -> None:
     output = console(to_stderr)
-    output.print(table(_HEADERS, rows, left=2) if rows else "No event was accepted.")
-    if len(summary.pools) > _LISTED:
-        output.print(f"and {len(summary.pools) - _LISTED:,} more pools; --summary has them all")
+    rows = [_row(name, figures) for name, figures in list(summary.pools.items())[:_MOST_LISTED]]
+    if rows:
+        output.print(table(_HEADERS, rows, left=2))
+    elif not closed:
+        output.print("No event was accepted.")
+    if len(summary.pools) > _MOST_LISTED:
+        output.print(f"and {len(summary.pools) - _MOST_LISTED:,} more pools; --summary has them all")
+    totals = {
+        "turned away": sum(figures.turned_away for figures in summary.pools.values()),
+        "expired": sum(figures.expired for figures in summary.pools.values()),
+        "stale departures": sum(figures.stale for figures in summary.pools.values()),
+    }
+    if any(totals.values()):
+        output.print(", ".join(f"{name}: {count:,}" for name, count in totals.items()))
+    if closed:
+        output.print(f"The log closes {counted(closed, 'pool')}, and a closed pool has no figures.")
+
+
+def _row(name: str, figures: Figures) -> list[str]:
+    counts = (figures.rounds, figures.peak_channels, figures.reallocations, figures.retimes, figures.bridges)
+    means = (figures.mean_ratio, figures.mean_objective)
+    return [name, figures.policy, *(f"{count:,}" for count in counts), *(f"{mean:.3f}" for mean in means)]

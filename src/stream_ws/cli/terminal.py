@@ -77,6 +77,9 @@ class Refusals:
         self.count += 1
         note(f"{self._name}: line {row.line}: refused: {row.reason}")
 
+    def warn(self, text: str) -> None:
+        note(f"{self._name}: warning: {text}")
+
     def sift(self, entries: Iterable[Entry]) -> Iterator[LoggedEvent]:
         """Report the bad rows, and pass on the events."""
         for entry in entries:
@@ -108,10 +111,15 @@ class Meter:
         out_of = f" of {self._total:,}" if self._total else ""
         text = f"{self._doing}: {self._done:,}{out_of} {self._unit}"
         if self._live and self._task is not None:
-            self._live.update(self._task, completed=self._done, description=text)
+            self._live.update(self._task, completed=self._done, total=self._total, description=text)
         elif time.monotonic() - self._said_at > _PLAIN_PROGRESS_SECONDS:
             self._said_at = time.monotonic()
             note(text)
+
+    def show(self, done: int, total: int) -> None:
+        """For work whose total grows as it goes."""
+        self._total = total
+        self.advance(done - self._done)
 
     def track(self, items: Iterable[Item], every: int = _ITEMS_PER_UPDATE) -> Iterator[Item]:
         """Pass the items on, and count them as they go by."""
