@@ -37,6 +37,8 @@ class Output:
     unordered: list[str] = field(default_factory=list)  # The pools just seen to get events through a second partition.
     warnings: list[str] = field(default_factory=list)
     ticked: list[str] = field(default_factory=list)  # The pools for which a worker's tick was read.
+    probes: list[tuple[int, int]] = field(default_factory=list)  # Each probe's partition of entry, and its time.
+    forwarded_probes: int = 0  # These are among `forwards`, but they are not events.
 
     def outcomes(self) -> Counter[Outcome]:
         return Counter(
@@ -44,6 +46,6 @@ class Output:
                 Outcome.ACCEPTED: len(self.timestamps),
                 Outcome.UNCHANGED: self.unchanged,
                 Outcome.REFUSED: len(self.dead_letters),
-                Outcome.FORWARDED: len(self.forwards),
+                Outcome.FORWARDED: len(self.forwards) - self.forwarded_probes,
             }
         )

@@ -10,7 +10,6 @@ from stream_ws.processing.events import Event, decode_event
 from stream_ws.processing.output import Outcome, Output, PoolOutput
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.records import (
-    Forward,
     Record,
     Source,
     dead_letter,
@@ -89,7 +88,7 @@ class Processor:
                 if home == self._partition:
                     by_pool[event.pool] = [(event, record)]
                 else:
-                    output.forwards.append(self._forward(record, home))
+                    self._forward(event, record, home, output)
             except Refusal as refusal:
                 refusals.append((record, refusal))
         return by_pool
@@ -107,8 +106,7 @@ class Processor:
         for event, record in events:
             tick = worker_tick(record) if event.type == "tick" else None
             if tick is not None:
-                total.extend(self._serve_worker_tick(name, tick, wall))
-                output.ticked.append(name)
+                total.extend(self._serve_worker_tick(name, tick, record, wall, output))
                 continue
             source = forwarded_from(record)
             entrances.add(self._partition if source is None else source.partition)
@@ -136,7 +134,13 @@ class Processor:
                 return refused(refusal)
         return self.pools.serve(event, None, record.offset())
 
-    def _serve_worker_tick(self, name: str, tick: WorkerTick, wall: WallTime | None) -> Changes:
+    def _serve_worker_tick(
+        self, name: str, tick: WorkerTick, record: Record, wall: WallTime | None, output: Output
+    ) -> Changes:
+        if tick.reachable_since is None:
+            output.probes.append((self._source(record).partition, tick.time))
+            return Changes()
+        output.ticked.append(name)
         pool = self.pools.get(name)
         if pool is None or wall is None:
             return Changes()
@@ -157,7 +161,12 @@ class Processor:
     def _source(self, record: Record) -> Source:
         return forwarded_from(record) or Source(self._partition, record.offset(), record.timestamp()[1])
 
-    def _forward(self, record: Record, home: int) -> Forward:
+    def _forward(self, event: Event, record: Record, home: int, output: Output) -> None:
         if len(record.value() or b"") > self._room:
             raise Refusal(f"the event is too large to forward to partition {home}: key events by pool", LIMIT)
-        return forward(record, self._source(record), home)
+        forwarded = forward(record, self._source(record), home)
+        probe = worker_tick(record) if event.type == "tick" else None
+        if probe is not None:
+            forwarded.record.headers.extend(probe.headers())
+            output.forwarded_probes += 1
+        output.forwards.append(forwarded)

@@ -1,13 +1,15 @@
-"""The ticks that workers on the wall clock write to their own partitions, which alone end leases there.
+"""The ticks that a worker on the wall clock writes to the events topic. They alone end leases there.
 
-Such a tick lands behind every renewal that Kafka has acknowledged before it was written. When the worker reads it back,
-it has therefore served all those renewals, however far behind it was. A header tells these ticks from anybody else's.
+A worker may be far behind, so it cannot release a client just because its own clock says so: a renewal may be waiting.
+Instead it writes a *probe* to every partition. Each lands behind the renewals that Kafka has acknowledged there, and is
+forwarded to the pool's home just as they are. Once all the probes are back, so are all those renewals. The worker then
+writes the tick that releases whoever was still silent. A header tells both kinds from anybody else's ticks.
 """
 
 from typing import Final, NamedTuple
 
 from stream_ws.processing.events import Event, encode
-from stream_ws.processing.records import Outgoing, Record, header_of
+from stream_ws.processing.records import Headers, Outgoing, Record, header_of
 from stream_ws.processing.times import SECOND
 from stream_ws.scheduling.leases import Expiry
 
@@ -20,13 +22,19 @@ class WorkerTick(NamedTuple):
     """Both times are Unix nanoseconds."""
 
     time: int  # Every renewal that Kafka acknowledged before this is ahead of the tick.
-    reachable_since: int  # From this time up to `time`, Kafka is known to have been taking events.
+    # From this time up to `time`, Kafka is known to have been taking events. A probe has none, and releases nobody.
+    reachable_since: int | None = None
+
+    def headers(self) -> Headers:
+        times = [self.time] if self.reachable_since is None else [self.time, self.reachable_since]
+        return [(TICK_HEADER, b":".join(b"%d" % time for time in times))]
 
     def record(self, pool: str) -> Outgoing:
-        return Outgoing(pool.encode(), encode(Event("tick", pool)), [(TICK_HEADER, b"%d:%d" % self)])
+        return Outgoing(pool.encode(), encode(Event("tick", pool)), self.headers())
 
     def expiry(self, slot_length: int, now: int) -> Expiry:
         """What the tick proves, in slots. It proves nothing about the slots after `now`, whatever it says."""
+        assert self.reachable_since is not None
         read_until = min(self.time // slot_length, now)
         longest_grace = -(-LONGEST_GRACE // slot_length)
         return Expiry(read_until, self.reachable_since // slot_length, longest_grace, EXPIRIES_A_TICK)
@@ -34,7 +42,7 @@ class WorkerTick(NamedTuple):
 
 def worker_tick(record: Record) -> WorkerTick | None:
     """What a tick's header says, or None if no worker wrote it."""
-    time, _, since = (header_of(record, TICK_HEADER) or b"").partition(b":")
-    if time.isdigit() and since.isdigit() and len(time) + len(since) < 64:
-        return WorkerTick(int(time), int(since))
-    return None
+    times = (header_of(record, TICK_HEADER) or b"").split(b":")
+    if len(times) > 2 or not all(time.isdigit() and len(time) < 32 for time in times):
+        return None
+    return WorkerTick(*map(int, times))

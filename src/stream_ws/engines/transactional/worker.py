@@ -17,6 +17,7 @@ from stream_ws.engines.transactional.membership import Membership
 from stream_ws.engines.transactional.pacing import Now, Pacer
 from stream_ws.engines.transactional.partitions import Partitions
 from stream_ws.engines.transactional.served import PartitionBatch, ServedPartition
+from stream_ws.engines.transactional.ticker import Ticker
 from stream_ws.engines.transactional.transactions import OutcomeUnknown
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.continuity import check_last_read
@@ -41,7 +42,7 @@ _RESEND_PAUSE_SECONDS = 0.05
 class Worker:
     """Creating a worker reaches Kafka, checks the topics and creates the missing ones. `run` serves until `stop`.
 
-    `now` is the wall clock, in Unix nanoseconds.
+    `now` is the wall clock, in Unix nanoseconds. `heard_until` is for `Ticker`, if events come from a source topic.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Worker:
         plan: TopicPlan = TopicPlan(),  # noqa: B008
         batch_size: int | None = None,
         now: Now = time.time_ns,
+        heard_until: Now | None = None,
     ) -> None:
         deployment = open_deployment(connection, connection.topics.schedule, connection.worker_group, settings, plan)
         self._connection = connection
@@ -59,6 +61,7 @@ class Worker:
         self._batch_size = batch_size or BATCH_SIZES[settings.clock]
         self._stopped_at: float | None = None
         self._pacer = Pacer(settings, now) if settings.clock is Clock.WALL else None
+        self._ticker = Ticker(connection, deployment.layout.partitions, now, heard_until) if self._pacer else None
         self._watch = TopicWatch(deployment)
         self._membership = Membership(connection)
         self._reader = Reader(connection, connection.topics.events)
@@ -79,6 +82,8 @@ class Worker:
             raise lost_records(self._connection, gone) from None
         finally:
             self._status.ready = False
+            if self._ticker:
+                self._ticker.close()
 
     def _keep_going(self) -> bool:
         """Every wait for Kafka calls this again and again, so it also shows that the loop is alive."""
@@ -90,6 +95,8 @@ class Worker:
         self._status.beat()
         self._watch.poll()
         self._follow_group()
+        if self._ticker:
+            self._ticker.step(self._partitions.served)
         taken = self._take()
         if taken:
             self._watch.ask_about_events()
@@ -140,6 +147,8 @@ class Worker:
         return True
 
     def _decide(self, taken: dict[int, list[Message]]) -> list[PartitionBatch]:
+        if self._ticker:
+            self._ticker.batch_begins()
         wall = self._pacer.begin_batch() if self._pacer else None
         batches = []
         for partition, records in taken.items():
@@ -181,6 +190,8 @@ class Worker:
         for batch, late in zip(batches, late_counts, strict=True):
             self._status.committed(batch.partition, batch.output, batch.served.processor.pools, late)
             log_output(batch.partition, batch.output)
+            if self._ticker:
+                self._ticker.committed(batch)
 
     def _start_over(self, batches: list[PartitionBatch]) -> None:
         self._status.aborted()
