@@ -21,7 +21,9 @@ def live(name, window, sends, pool, servers, prefix):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name")
-    parser.add_argument("--window", type=lambda text: int(text) if text.isdecimal() else text, default=5, help="5, or 30s")
+    parser.add_argument(
+        "--window", type=lambda text: int(text) if text.isdecimal() else text, default=5, help="5, or 30s"
+    )
     parser.add_argument("--sends", type=int, default=3, help="leave after this many transmissions")
     parser.add_argument("--pool", default="default")
     parser.add_argument("--bootstrap-servers", dest="servers", default="localhost:9092")

@@ -7,10 +7,10 @@ from random import Random
 
 from msgspec.structs import replace
 
-from stream_ws import Follower, Gap, Late, Timetable
+from stream_ws import Follower, Gap, Late, Refused, Timetable
 from stream_ws.kafka.recording import recorded_decisions
 from stream_ws.processing.events import Event, encode
-from tests.support.commands import ROOT, refusal, stream_ws, wait_for
+from tests.support.commands import COMMAND, ROOT, refusal, stream_ws, wait_for
 from tests.support.histories import decide, history
 
 WALL = ("--clock", "wall", "--slot", "250ms", "--lead", "2s")
@@ -57,7 +57,7 @@ def test_it_drops_repeats_and_tells_of_gaps_and_late_decisions(deployment):
         assert (follower.seq, follower.clients()) == (1, ["a"])
 
 
-def test_devices_driven_only_by_followers_never_collide_and_never_miss_a_window(deployment):
+def test_example_devices_never_collide_and_never_miss_a_window(deployment):
     deployment.worker(*WALL, "--slot", "500ms", "--lead", "3s", "--policy", "preemptive").ready()
     windows = {"d0": 2, "d1": 3, "d2": 4, "d3": 5, "d4": 8}
     random, others = Random(0), [f"other-{number}" for number in range(24)]
@@ -110,3 +110,49 @@ def test_show_and_follow_print_the_schedule(deployment):
     row = stream_ws("show", "p", "--slots", 4, *deployment.flags).stdout.splitlines()[-1].split()
     assert sorted(row) == ["0", "[red]\\x1b[2J", "[red]\\x1b[2J", "b", "b"]
     assert "no pool 'r'" in refusal("show", "r", *deployment.flags)
+
+
+def test_a_follower_that_starts_within_the_lead_after_a_departure_knows_the_last_slots(deployment):
+    deployment.worker("--clock", "wall", "--slot", "10m", "--lead", "2h").ready()
+    deployment.send([Event("arrival", "p", "leaver", 2), Event("arrival", "p", "stayer", 2)])
+    deployment.await_decisions(2)
+    deployment.workers[0].stop()
+    # With a longer lead, the release takes effect well after the allocation, without any waiting in this test.
+    deployment.worker("--clock", "wall", "--slot", "10m", "--lead", "4h").ready()
+    deployment.send([Event("departure", "p", "leaver")])
+    allocation, *_, release = deployment.await_rounds(3)
+    witness = Timetable()
+    assert all(map(witness.apply, deployment.decisions()))
+    deployment.expire(deployment.topics.allocations)
+    slots = range(allocation.from_slot, release.from_slot + 4)
+    with follower_of(deployment) as follower:
+        assert [follower.in_slot(slot) for slot in slots] == [witness.in_slot(slot) for slot in slots]
+        assert len(list(follower.transmissions("leaver", slots.start, slots.stop))) >= 6
+
+
+def test_a_refusal_has_a_code_and_still_unpacks_into_two_fields(deployment):
+    deployment.worker(*WALL, "--max-channels", 1).ready()
+    servers, news = deployment.connection.servers, []
+    with Follower("p", servers, deployment.connection.prefix, refusals=True) as follower:
+        deployment.send([Event("arrival", "p", "a", 1), Event("arrival", "p", "b", 1), Event("departure", "p", "c")])
+        wait_for(lambda: news.extend(follower.poll(0.1)) or len(news) >= 3, "a decision and two refusals")
+    refusals = [item for item in news if isinstance(item, Refused)]
+    assert [refused.code for refused in refusals] == ["no-room", "unknown-client"]
+    assert [client for client, _reason in refusals] == ["b", "c"]
+
+
+def test_show_and_follow_tell_of_caps_leases_and_closed_pools(deployment):
+    deployment.worker(*WALL).ready()
+    configure = Event("configure", "p", max_channels=2, lease=240)
+    deployment.send([configure, *(Event("arrival", pool, "a", 2) for pool in "pqr")])
+    deployment.await_decisions(3)
+    assert "1 client on 1 channel, cap 2, lease 1m, from" in stream_ws("show", "p", *deployment.flags).stdout
+    following = subprocess.Popen(
+        [*COMMAND, "follow", "a", "--pool", "r", *deployment.flags], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    )
+    assert json.loads(following.stdout.readline())["client"] == "a"
+    deployment.send([Event("close", "r")])
+    assert following.communicate(timeout=60)[1].endswith(b"'a' was released, because its pool was closed\n")
+    assert "pool r: closed from slot" in stream_ws("show", "r", *deployment.flags).stdout
+    listed = [line.split() for line in stream_ws("show", *deployment.flags).stdout.splitlines()[2:]]
+    assert listed == [["p", "1", "1", "2", "1m"], ["q", "1", "1", "none", "none"]]

@@ -65,3 +65,38 @@ def test_rows_tell_a_late_reader_what_is_still_in_force_before_their_from_slot()
         assert plan(late, now, now + 100) == {sent for sent in whole if sent[0] in pool and sent[1] >= arrived[sent[0]]}
         with_earlier += sum(len(pool.row(client).earlier) > 1 for client in pool)
     assert with_earlier > 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_in_slot_agrees_with_each_clients_transmissions_while_decisions_come_and_are_forgotten(seed):
+    decisions = decide(history(seed), "preemptive")
+    whole, running = timetable_of(decisions), Timetable()
+    end = decisions[-1].from_slot + 20
+    expected = {slot: {} for slot in range(end)}
+    for client, slot, channel in plan(whole, 0, end):
+        expected[slot][channel] = client
+    for slot in range(end):
+        while running.seq < len(decisions) and decisions[running.seq].from_slot <= slot + 3:
+            running.apply(decisions[running.seq])
+        running.forget_before(slot)
+        assert running.in_slot(slot) == whole.in_slot(slot) == expected[slot]
+    assert any(sender.bridge for slot in range(end) for sender in whole.senders(slot))
+
+
+def test_in_slot_looks_only_at_the_clients_that_send(monkeypatch):
+    pool = Pool()
+    timetable = timetable_of(decision for number in range(2000) for decision in pool.arrive(f"c{number}", 1024, 0))
+    looked_at = []
+    is_in_force = Timetable._is_in_force
+    monkeypatch.setattr(Timetable, "_is_in_force", lambda *given: looked_at.append(given) or is_in_force(*given))
+    assert 1 <= len(timetable.in_slot(5000)) <= len(looked_at) < 10
+
+
+def test_occupancy_keeps_up_with_the_pools_own_figures():
+    pool, timetable = Pool("preemptive", "p"), Timetable()
+    occupancy = timetable.occupancy()
+    for event in history(3):
+        assert all(map(timetable.apply, apply(pool, event)))
+        figures = pool.figures()
+        assert (occupancy.load.clients, len(occupancy.channels)) == (figures.clients, figures.channels)
+        assert all(0 < occupancy.fill(channel) < 1.000001 for channel in occupancy.channels)

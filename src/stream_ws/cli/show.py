@@ -1,7 +1,7 @@
 """`stream-ws show`."""
 
 import time
-from collections import defaultdict
+from collections.abc import Sequence
 from typing import Annotated
 
 import typer
@@ -9,61 +9,101 @@ from rich.table import Table
 
 from stream_ws.cli.declaring import option
 from stream_ws.cli.kafka_options import KafkaOptions
-from stream_ws.cli.terminal import console, counted, say, table
-from stream_ws.client.catching_up import current_timetables, deployment_settings
+from stream_ws.cli.terminal import console, counted, note, say, table
+from stream_ws.client.catching_up import StoredPool, current_pools, deployment_settings
 from stream_ws.client.timetable import Timetable
 from stream_ws.errors import StreamWsError, printable
+from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.settings import Clock
-from stream_ws.scheduling.decisions import Assignment
+from stream_ws.processing.times import format_duration
 
-_PLAIN_SLOTS = 16
-_WIDEST = 16  # of a name on a terminal
+_SLOTS_IN_A_PIPE = 16
+_WIDEST_NAME = 16  # On a terminal, a longer name loses its start.
+_CHANNEL_COLUMN = 8
+_CELL_PADDING = 3
 
 
 def show(
     kafka: KafkaOptions,
     pool: Annotated[str | None, typer.Argument(metavar="[POOL]", help="Without it, list the pools.")] = None,
-    slots: Annotated[int | None, option("--slots", "How many; by default what fits.", min=1, max=1000)] = None,
+    slots: Annotated[
+        int | None, option("--slots", "How many slots to show. By default, as many as fit.", min=1, max=1000)
+    ] = None,
 ) -> None:
     """Show a pool's schedule as a grid of channels and slots."""
     connection = kafka.connection()
-    timetables = sorted(current_timetables(connection, pool), key=lambda timetable: timetable.pool or "")
-    if pool is not None and not timetables:
+    pools = sorted(current_pools(connection, pool), key=lambda stored: stored.timetable.pool or "")
+    if pool is None:
+        pools = [stored for stored in pools if not stored.is_closed]
+    elif not pools:
         raise StreamWsError(f"there is no pool {pool!r} under the prefix {connection.prefix}")
-    if len(timetables) != 1:
-        rows = [(timetable.pool, *_size(timetable)) for timetable in timetables]
-        console().print(table(("pool", "clients", "channels"), rows) if rows else "There are no pools yet.")
+    settings = deployment_settings(connection)
+    if len(pools) == 1:
+        _show_pool(pools[0], settings, slots)
+    elif pools:
+        console().print(_list(pools, settings))
+    else:
+        say("There are no pools yet.")
+
+
+def _list(pools: Sequence[StoredPool], settings: FixedSettings | None) -> Table:
+    """The columns for caps and leases appear only where some pool has one."""
+    has_limits = any(stored.max_channels or stored.lease for stored in pools)
+    rows = []
+    for stored in pools:
+        occupancy = stored.timetable.occupancy()
+        limits = [stored.max_channels or "none", _lease(stored, settings)] if has_limits else []
+        rows.append([stored.timetable.pool, occupancy.load.clients, len(occupancy.channels), *limits])
+    return table(["pool", "clients", "channels", *(["cap", "lease"] if has_limits else [])], rows)
+
+
+def _show_pool(stored: StoredPool, settings: FixedSettings | None, slots: int | None) -> None:
+    timetable = stored.timetable
+    if stored.is_closed:
+        say(f"pool {timetable.pool}: closed from slot {timetable.from_slot}")
         return
-    timetable, ground = timetables[0], deployment_settings(connection)
-    on_wall_clock = ground and ground.clock is Clock.WALL
-    start = time.time_ns() // ground.slot_nanoseconds if ground and on_wall_clock else timetable.from_slot
-    clients, channels = _size(timetable)
-    size = f"{counted(clients, 'client')} on {counted(channels, 'channel')}"
-    say(f"pool {timetable.pool}: {size}, from slot {start} (* is a bridge)")
-    if clients:
+    start = timetable.from_slot
+    if settings is None:
+        note("no table states the slot length, so the grid starts at the latest decision and not at the present")
+    elif settings.clock is Clock.WALL:
+        start = time.time_ns() // settings.slot_nanoseconds
+    say(f"pool {timetable.pool}: {_summary(stored, settings)}, from slot {start} (* is a bridge)")
+    if timetable.placements():
         output = console()
         output.print(_grid(timetable, start, slots, output.width if output.is_terminal else None))
 
 
-def _size(timetable: Timetable) -> tuple[int, int]:
-    placed = [latest for client in timetable.clients() if isinstance(latest := timetable.latest(client), Assignment)]
-    return len(placed), len({decision.channel for decision in placed})
+def _summary(stored: StoredPool, settings: FixedSettings | None) -> str:
+    occupancy = stored.timetable.occupancy()
+    parts = [f"{counted(occupancy.load.clients, 'client')} on {counted(len(occupancy.channels), 'channel')}"]
+    cap = stored.max_channels
+    if cap:
+        above = sum(channel >= cap for channel in occupancy.channels)
+        parts.append(f"cap {cap} ({counted(above, 'channel')} still above it)" if above else f"cap {cap}")
+    if stored.lease:
+        parts.append(f"lease {_lease(stored, settings)}")
+    return ", ".join(parts)
 
 
-def _grid(timetable: Timetable, start: int, slots: int | None, width: int | None) -> Table:
-    labels = {client: printable(client) for client in timetable.clients()}
-    if width:
-        labels = {key: label if len(label) <= _WIDEST else f"…{label[1 - _WIDEST :]}" for key, label in labels.items()}
-    cell = max(3, *map(len, labels.values())) + 3
-    count = slots or (max((width - 8) // cell, 1) if width else _PLAIN_SLOTS)
-    rows: defaultdict[int, list[str]] = defaultdict(lambda: ["."] * count)
-    for client, label in labels.items():
-        latest = timetable.latest(client)
-        bridge = None
-        if isinstance(latest, Assignment):
-            rows.setdefault(latest.channel, ["."] * count)
-            bridge = latest.bridge and latest.bridge.slot
-        for slot, channel in timetable.transmissions(client, start, start + count):
-            rows[channel][slot - start] = f"{label}*" if slot == bridge else label
-    headers = ["channel", *(f"+{step}" for step in range(count))]
-    return table(headers, ([channel, *rows[channel]] for channel in sorted(rows)), left=count + 1)
+def _lease(stored: StoredPool, settings: FixedSettings | None) -> str:
+    return format_duration(stored.lease * settings.slot_nanoseconds) if stored.lease and settings else "none"
+
+
+def _grid(timetable: Timetable, start: int, slots: int | None, terminal_width: int | None) -> Table:
+    labels = {client: _label(client, shorten=terminal_width is not None) for client in timetable.clients()}
+    if slots is None and terminal_width:
+        cell_width = max(3, *map(len, labels.values())) + _CELL_PADDING
+        slots = max((terminal_width - _CHANNEL_COLUMN) // cell_width, 1)
+    slots = slots or _SLOTS_IN_A_PIPE
+    rows = {channel: ["."] * slots for channel in timetable.occupancy().channels}
+    for step in range(slots):
+        for sender in timetable.senders(start + step):
+            row = rows.setdefault(sender.channel, ["."] * slots)
+            row[step] = labels[sender.client] + ("*" if sender.bridge else "")
+    headers = ["channel", *(f"+{step}" for step in range(slots))]
+    return table(headers, ([channel, *rows[channel]] for channel in sorted(rows)), left=slots + 1)
+
+
+def _label(client: str, shorten: bool) -> str:
+    label = printable(client)
+    return f"…{label[1 - _WIDEST_NAME :]}" if shorten and len(label) > _WIDEST_NAME else label

@@ -14,12 +14,12 @@ from stream_ws.client.catching_up import deployment_settings, load, read_snapsho
 from stream_ws.client.notices import Gap, Late
 from stream_ws.client.timetable import SequenceGap, Timetable
 from stream_ws.kafka.connection import Connection
+from stream_ws.kafka.metadata import NotAllowed
 from stream_ws.kafka.reading import OffsetGone, Reader, spans
 from stream_ws.kafka.recording import decode_decision
-from stream_ws.kafka.metadata import NotAllowed
 from stream_ws.kafka.table_reading import stated_settings
-from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.kafka.topics import require
+from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.routing import home_partition
 from stream_ws.processing.settings import Clock
 from stream_ws.processing.table import Snapshot

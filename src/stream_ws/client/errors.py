@@ -1,14 +1,14 @@
 """What can go wrong for a client that joins a pool, besides a plain `Refusal` or `StreamWsError`."""
 
 from stream_ws.errors import StreamWsError
-from stream_ws.scheduling.limits import Refusal
+from stream_ws.scheduling.refusals import NO_ROOM, Refusal
 
 
 class NoRoom(Refusal):
     """The pool's cap on channels leaves no room for the client, or for its tighter window. The code is "no-room"."""
 
     def __init__(self, message: str) -> None:
-        super().__init__(message, "no-room")
+        super().__init__(message, NO_ROOM)
 
 
 class NoAnswer(StreamWsError, TimeoutError):

@@ -4,7 +4,6 @@ import logging
 
 from stream_ws.client.decision_feed import DecisionFeed
 from stream_ws.errors import StreamWsError
-from stream_ws.kafka.connection import Connection
 from stream_ws.processing.times import SECOND, format_duration, parse_duration
 
 log = logging.getLogger("stream_ws")

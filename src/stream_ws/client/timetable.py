@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from stream_ws.client.occupancy import Occupancy
 from stream_ws.client.slot_index import SlotIndex
-from stream_ws.scheduling.decisions import Assignment, Decision
+from stream_ws.scheduling.decisions import Assignment, Decision, Placing
 
 
 class Transmission(NamedTuple):
@@ -120,7 +120,7 @@ class Timetable:
         """Everyone with a decision that is not forgotten, those about to be released included."""
         return list(self._decisions)
 
-    def placements(self) -> list[Assignment]:
+    def placements(self) -> list[Placing]:
         """The latest decision of each client that has not been released."""
         latest = (decisions[-1] for decisions in self._decisions.values())
         return [decision for decision in latest if isinstance(decision, Assignment)]

@@ -46,7 +46,7 @@ class AccessControl:
         if self._token_digest is None:
             return _objection_to_other_sites(headers)
         scheme, _, offered = headers.get("authorization", "").partition(" ")
-        # Digests have one length, so the time that the comparison takes tells nothing of the token, not even its length.
+        # Digests have one length, so the comparison's duration tells nothing of the token, not even its length.
         if hmac.compare_digest(_digest(offered.strip()), self._token_digest) and scheme.lower() == "bearer":
             return None
         return Problem(401, "unauthorized", "send the gateway's token in the header Authorization: Bearer")
@@ -60,7 +60,9 @@ def _objection_to_other_sites(headers: Headers) -> Problem | None:
     host = headers.get("host", "localhost")
     # A site can point its own name at 127.0.0.1. The browser then takes us for that site, and only Host gives it away.
     if not is_loopback(_hostname(host)):
-        return Problem(403, "forbidden", "without --token-file, the gateway answers only to localhost and its addresses")
+        return Problem(
+            403, "forbidden", "without --token-file, the gateway answers only to localhost and its addresses"
+        )
     is_own_origin = headers.get("origin", f"http://{host}") == f"http://{host}"
     is_own_site = headers.get("sec-fetch-site", "none") in ("none", "same-origin")
     if not (is_own_origin and is_own_site):

@@ -19,11 +19,13 @@ class Page(NamedTuple):
     next_offset: int
 
 
-def read_page(connection: Connection, partition: int, pool: str, after: int, latest: int, hint: int | None) -> Page | None:
+def read_page(
+    connection: Connection, partition: int, pool: str, after: int, latest: int, hint: int | None
+) -> Page | None:
     """The first decisions after the `seq` `after`, or None if they have expired.
 
-    `latest` is a later `seq` that is known to be committed. `hint` is the `next_offset` of the previous page. Without it
-    the place must be searched for, because Kafka finds records by offset and other pools' decisions lie in between.
+    `latest` is a later `seq` that is known to be committed. `hint` is the `next_offset` of the previous page. Without
+    it the place must be searched for, because Kafka finds records by offset and other pools' decisions lie in between.
     """
     topic = connection.topics.allocations
     span = spans(connection, topic, [partition])[partition]

@@ -1,10 +1,12 @@
 """The bodies of requests and answers. The OpenAPI description is made from these types and their docstrings."""
 
+from typing import Any
+
 from msgspec import Struct
 
 from stream_ws.gateway.recent import Incident
 from stream_ws.processing.settings import Clock
-from stream_ws.scheduling.decisions import Decision
+from stream_ws.scheduling.decisions import Decision, Placing
 from stream_ws.scheduling.figures import Figures
 
 
@@ -19,7 +21,7 @@ class Arrival(Struct):
 
 
 class Now(Struct):
-    """The slot under way, and the gateway's Unix time. On the event clock, `slot` is that of the pool's latest event."""
+    """The slot under way, and the gateway's Unix time. On the event clock, `slot` is the pool's latest event's."""
 
     slot: int
     slot_seconds: float
@@ -50,7 +52,7 @@ class ClientList(Struct):
     """The latest decisions of the first matching clients by name. `total` counts all that match."""
 
     total: int
-    clients: list[Decision]
+    clients: list[Placing]
 
 
 class PoolSummary(Struct):
@@ -96,7 +98,7 @@ class GridRow(Struct):
 class Overview(Struct):
     """All that the live page shows of a pool. `fills` has an entry for each channel up to the highest in use."""
 
-    figures: PoolAnswer | PoolSummary
+    figures: Any  # This is a `PoolAnswer` or a `PoolSummary`. msgspec cannot describe a union of untagged types.
     now: Now
     fills: list[float]
     rows: list[GridRow]

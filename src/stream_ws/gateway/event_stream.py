@@ -51,7 +51,9 @@ class EventStream(Response):
         deadline = time.monotonic() + _CATCH_UP_SECONDS
         while self._cursor.pool_seq < self._cursor.seq:
             if time.monotonic() > deadline:
-                problem = f"the pool's latest seq is {self._cursor.pool_seq}, so {self._cursor.seq} is from another history"
+                problem = (
+                    f"the pool's latest seq is {self._cursor.pool_seq}, so {self._cursor.seq} is from another history"
+                )
                 raise Problem(410, "expired", f"{problem}: GET the client, and resume from its seq")
             await _wait(changed, 0.5)
 
@@ -72,7 +74,9 @@ class EventStream(Response):
                     break
                 decisions = await self._cursor.advance()
         except Problem as problem:
-            await _write(send, b"event: %b\ndata: %b\n\n" % (problem.body.code.encode(), msgspec.json.encode(problem.body)))
+            await _write(
+                send, b"event: %b\ndata: %b\n\n" % (problem.body.code.encode(), msgspec.json.encode(problem.body))
+            )
         await _write(send, b"", last=True)
 
 

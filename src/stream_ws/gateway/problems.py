@@ -3,9 +3,9 @@
 import msgspec
 from starlette.responses import Response
 
-from stream_ws.scheduling.limits import Refusal
+from stream_ws.scheduling.refusals import NO_ROOM, UNKNOWN_CLIENT, Refusal
 
-_REFUSAL_STATUS = {"no-room": 409, "unknown-client": 404}
+_REFUSAL_STATUS = {NO_ROOM: 409, UNKNOWN_CLIENT: 404}
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
 
 

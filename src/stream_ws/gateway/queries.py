@@ -56,7 +56,7 @@ def find_clients(mirror: Mirror, pool: str, text: str, most: int) -> bodies.Clie
         timetable = _timetable(mirror, pool)
         matches = [decision for decision in timetable.placements() if wanted in decision.client.casefold()]
     first = heapq.nsmallest(most, matches, key=lambda decision: (decision.client != text, decision.client))
-    return bodies.ClientList(len(matches), list(first))
+    return bodies.ClientList(len(matches), first)
 
 
 def describe_slot(mirror: Mirror, pool: str, slot: int) -> bodies.SlotAnswer:

@@ -28,7 +28,7 @@ class GatewaySettings:
 
 
 def is_loopback(host: str) -> bool:
-    """Whether the name can mean only this machine. It is never looked up, since a name's owner can change the answer."""
+    """Whether the name can mean only this machine. It is never looked up, since its owner could change the answer."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:

@@ -106,6 +106,8 @@ class Cursor:
             raise Problem(503, "unavailable", f"cannot read earlier decisions: {error}") from None
         if page is None:
             raise Problem(
-                410, "expired", f"the decisions after seq {self.seq} have expired: GET the client, and resume from its seq"
+                410,
+                "expired",
+                f"the decisions after seq {self.seq} have expired: GET the client, and resume from its seq",
             )
         return page

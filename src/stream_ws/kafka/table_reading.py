@@ -56,7 +56,8 @@ def read_table(
             messages = reader.take(0.1).get(partition, [])
             for message in messages:
                 key = message.key()
-                snapshot.add(key, message.value())
+                value = message.value()
+                snapshot.add(key, value, message.headers() if value is None else None)
                 at_checkpoint = key == CHECKPOINT_KEY
                 if at_checkpoint:
                     last_checkpoint = message

@@ -27,9 +27,8 @@ from stream_ws.client.notices import Refused
 from stream_ws.errors import StreamWsError
 from stream_ws.processing.routing import home_partition
 from stream_ws.processing.settings import Clock
-from stream_ws.processing.times import SECOND
 from stream_ws.scheduling.decisions import Assignment, Decision, Release
-from stream_ws.scheduling.limits import Refusal
+from stream_ws.scheduling.refusals import MALFORMED, NO_ROOM, UNKNOWN_CLIENT, Refusal
 
 # A dead letter can be read before Kafka has told us our event's offset, so this many recent ones are remembered.
 _RECENT_LETTERS = 10_000
@@ -217,8 +216,8 @@ class Announcer:
 
 
 def _refusal(refused: Refused) -> Refusal:
-    if refused.code == "no-room":
+    if refused.code == NO_ROOM:
         return NoRoom(refused.reason)
     # Workers of the first release write no code.
-    guessed = "unknown-client" if refused.reason.startswith("departure of unknown client") else "malformed"
+    guessed = UNKNOWN_CLIENT if refused.reason.startswith("departure of unknown client") else MALFORMED
     return Refusal(refused.reason, refused.code or guessed)

@@ -37,7 +37,7 @@ class History:
         if not self.on_event_clock:
             return self._view.current_slot()
         header = self._view.header(pool)
-        return header.tally.slot if header else 0
+        return max(header.tally.slot, header.latest_tick, header.latest_renewal) if header else 0
 
     def earliest(self, pool: str) -> int:
         """The first slot for which the timetable knows every sender."""

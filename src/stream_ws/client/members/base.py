@@ -11,7 +11,7 @@ from stream_ws.client.members.pool_link import Address, PoolLink
 from stream_ws.client.members.turns import Turn
 from stream_ws.errors import StreamWsError
 from stream_ws.scheduling.decisions import Assignment
-from stream_ws.scheduling.limits import Refusal
+from stream_ws.scheduling.refusals import UNKNOWN_CLIENT, Refusal
 
 log = logging.getLogger("stream_ws")
 
@@ -86,7 +86,7 @@ class BaseMember:
         try:
             self._check_answer(departure, seconds)
         except Refusal as refusal:
-            if refusal.code != "unknown-client":  # A client that has gone already needs no release.
+            if refusal.code != UNKNOWN_CLIENT:  # A client that has gone already needs no release.
                 raise
 
     def _check_farewell(self, departure: Request, seconds: float) -> None:

@@ -20,6 +20,7 @@ from stream_ws.client.notices import Expired, Gap, Lapsed, Late, Missed
 from stream_ws.processing.times import SECOND
 from stream_ws.scheduling.decisions import Assignment, Decision, Release
 from stream_ws.scheduling.limits import Refusal
+from stream_ws.scheduling.settings import OFF
 
 Notice = Missed | Expired | Lapsed | Late | Gap
 
@@ -40,7 +41,7 @@ class Membership:
         self._lease = Lease(time.time())
         self._turns: Turns | None = None  # This is None until the client has been admitted.
         self._granted_window = arrival.window
-        self._own_lease: int | None = None  # This is in slots.
+        self._own_lease: float | None = None  # This is in slots, and infinite for a client that asked for none.
         self._may_be_in_pool = False
         self._is_lapsed = False
         self._is_leaving = False
@@ -130,7 +131,7 @@ class Membership:
 
     def _lease_seconds(self) -> float:
         """A client's own lease counts only in a pool that has one. Without a table, it is all that we know."""
-        slots = self._own_lease
+        slots: float | None = self._own_lease
         if self._view.table:
             header = self._view.header(self.arrival.pool)
             slots = (slots or header.lease) if header and header.lease else None
@@ -170,7 +171,10 @@ class Membership:
         first_slot = present if decision and decision.from_slot >= present else present + 1
         self._turns = Turns(self._timetable, self.arrival.client, self._view.slot_length, first_slot)
         lease = self.arrival.resolved(self._view.slot_length).lease
-        self._own_lease = lease if isinstance(lease, int) else None
+        if lease == OFF:
+            self._own_lease = math.inf
+        elif isinstance(lease, int):
+            self._own_lease = lease
 
     def _recovery_answered(self, answer: Future[Decision | None]) -> None:
         self._recovery = None

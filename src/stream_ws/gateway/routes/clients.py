@@ -62,7 +62,9 @@ async def delete_client(
 ) -> Response:
     """Release a client. Answers with the release, once committed."""
     context = context_of(request)
-    departure = Announcement("departure", decode_name("pool", pool), decode_name("client", client), stay=stay, slot=slot)
+    departure = Announcement(
+        "departure", decode_name("pool", pool), decode_name("client", client), stay=stay, slot=slot
+    )
     with context.waiting_quota.held():
         release = await _outcome(context, departure)
     if release is None:
