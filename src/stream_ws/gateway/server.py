@@ -20,6 +20,7 @@ with needs_extra("gateway"):
 
 _FIRST_LOOK_SECONDS = 5  # Requests are held back this long for the table to be read, and then get a 503 until it is.
 _STOP_SECONDS = 3
+_PAGE_SECONDS = 5
 _IDLE_CONNECTION_SECONDS = 75  # This is longer than proxies keep theirs, so that they are the ones to close.
 
 
@@ -27,7 +28,12 @@ _IDLE_CONNECTION_SECONDS = 75  # This is longer than proxies keep theirs, so tha
 class RunningGateway:
     url: str
     port: int
+    _context: Context
     _threads: tuple[Future[None], ...]
+
+    def page_is_open(self) -> bool:
+        """Whether someone is looking at the live page. A page in a hidden tab stops asking."""
+        return time.monotonic() - self._context.page_seen_at < _PAGE_SECONDS
 
     def check(self) -> None:
         """Raises the error that has stopped the gateway, if one has."""
@@ -60,7 +66,7 @@ def serving(connection: Connection, settings: GatewaySettings) -> Iterator[Runni
         answering = in_background(lambda: server.run([listener]), "stream-ws gateway")
         port = listener.getsockname()[1]
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
-        gateway = RunningGateway(f"http://{host}:{port}/", port, (following, answering))
+        gateway = RunningGateway(f"http://{host}:{port}/", port, context, (following, answering))
         try:
             while not server.started:
                 gateway.check()

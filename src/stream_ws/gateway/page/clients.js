@@ -13,6 +13,7 @@ export class Clients {
   #searches = 0;
   #shown = "";
   #pool = null;
+  now = null; // This is the shown pool's present, from its latest overview.
 
   /** `onAdded` gets the pool that a client was added to. */
   constructor(grid, onAdded) {
@@ -30,7 +31,13 @@ export class Clients {
 
   usePool(pool) {
     this.#pool = byId("add-pool").value = pool;
+    this.now = null;
     this.choose("");
+  }
+
+  /** On the event clock, an event without a slot would move its pool's clock to today. */
+  #dating(pool) {
+    return pool === this.#pool && this.now?.clock === "event" ? { slot: this.now.slot } : {};
   }
 
   choose(client) {
@@ -71,7 +78,8 @@ export class Clients {
   async #remove({ pool, client }, button) {
     button.disabled = true;
     try {
-      const release = await request("DELETE", poolPath(pool, "clients", client));
+      const query = new URLSearchParams(this.#dating(pool));
+      const release = await request("DELETE", `${poolPath(pool, "clients", client)}?${query}`);
       await this.search({ reveal: false });
       say("search-result", `Removed ${client} from slot ${release.from_slot} on.`);
     } catch (failure) {
@@ -84,7 +92,8 @@ export class Clients {
     const [pool, client, window] = ["add-pool", "add-name", "add-window"].map((id) => byId(id).value);
     say("add-result", "Waiting for a worker.");
     try {
-      const decision = await request("PUT", poolPath(pool, "clients", client), { window: window.trim() });
+      const arrival = { window: window.trim(), ...this.#dating(pool) };
+      const decision = await request("PUT", poolPath(pool, "clients", client), arrival);
       say("add-result", `Added ${client}: ${placement(decision)}.`);
       onAdded(pool);
       await this.choose(client);

@@ -91,6 +91,7 @@ async function refresh() {
   }
   if (askedFor !== pool) return 0;
   showNoPool(null);
+  clients.now = overview.now;
   drawFigures(overview);
   grid.draw(overview);
   charts.forEach((chart) => chart.add(overview.now.time, overview.figures));

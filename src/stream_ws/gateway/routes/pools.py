@@ -1,5 +1,6 @@
 """Looking at pools."""
 
+import time
 from typing import Annotated
 
 from fastapi import APIRouter, Header, Path, Query, Request, Response
@@ -69,6 +70,8 @@ async def get_overview(
     slots: Annotated[int, Query(ge=1, le=128)] = 32,
 ) -> Response:
     """What the live page shows: the figures, a part of the grid, and the latest moves, refusals and expiries."""
-    mirror = context_of(request).upstream.mirror()
+    context = context_of(request)
+    context.page_seen_at = time.monotonic()
+    mirror = context.upstream.mirror()
     shown = range(first_channel, first_channel + channels)
     return answer(queries.overview(mirror, decode_name("pool", pool), shown, slots))

@@ -1,5 +1,6 @@
 """The routes that show nothing of any pool, and so need no token: health, and the live page's files."""
 
+import time
 from importlib.resources import files
 from pathlib import PurePath
 
@@ -40,8 +41,9 @@ async def get_readiness(request: Request) -> Response:
 
 
 @router.get("/", responses={200: {"content": {"text/html": {}}}}, response_class=Response)
-async def get_page() -> Response:
+async def get_page(request: Request) -> Response:
     """The live page."""
+    context_of(request).page_seen_at = time.monotonic()
     return await get_page_file("index.html")
 
 
