@@ -1,4 +1,5 @@
-# docker compose up, then open http://localhost:3000
+# Run `docker compose up`. Grafana is then on http://localhost:3000, and the live page on http://localhost:8464.
+# The page asks for a token, which this prints: docker compose exec gateway cat /tmp/token
 x-stream-ws: &stream-ws
   build:
     context: .
@@ -64,6 +65,22 @@ services:
     init: true
     depends_on:
       stream-ws: { condition: service_healthy }
+
+  # A container has to listen on all its addresses, so the gateway needs a token. Each new container makes up its own.
+  gateway:
+    <<: *stream-ws
+    entrypoint: [sh, -c]
+    command:
+      - |
+        test -s /tmp/token || (umask 077 && python -c 'import secrets; print(secrets.token_urlsafe())' > /tmp/token)
+        exec stream-ws gateway --host 0.0.0.0 --token-file /tmp/token
+    depends_on:
+      stream-ws: { condition: service_healthy }
+    ports:
+      - 127.0.0.1:8464:8464
+    healthcheck:
+      <<: *check
+      test: [CMD, python, -c, "import urllib.request; urllib.request.urlopen('http://127.0.0.1:8464/readyz')"]
 
   prometheus:
     image: prom/prometheus:v3.5.0

@@ -12,6 +12,6 @@ COPY --from=build /opt/stream-ws /opt/stream-ws
 ENV PATH=/opt/stream-ws/bin:$PATH
 ENV STREAM_WS_METRICS_HOST=0.0.0.0
 USER 10001:10001
-EXPOSE 9464
+EXPOSE 8464 9464
 ENTRYPOINT ["stream-ws"]
 CMD ["run"]

@@ -15,18 +15,26 @@ POOL = "{{pool}} ({{policy}})"
 WORKER = "{{instance}}"
 
 
+# The lines whose legends end in these words are drawn broken, in Grafana's terms.
+LINE_STYLES = {"lower bound": {"fill": "dash", "dash": [10, 10]}, " cap": {"fill": "dot", "dash": [0, 10]}}
+
+
 class Chart(NamedTuple):
     title: str
     unit: str
-    reading: str  # how to read it
-    queries: dict[str, str]  # by legend
+    description: str  # It tells the viewer how to read the chart.
+    queries: dict[str, str]  # Each legend with its PromQL.
     floor: float = 0
-    width: int = 12  # of 24
+    width: int = 12  # A dashboard is 24 wide.
 
 
 def by_pool(metric):
-    """Without the worker's labels, so that a pool's line goes on when it moves."""
+    """A metric of the chosen pools. The worker's labels are dropped, so that a pool's line goes on when it moves."""
     return f'max by (pool, policy) (stream_ws_{metric}{{pool=~"$pool"}})'
+
+
+def per_minute_by_pool(counter):
+    return f'60 * max by (pool, policy) (rate(stream_ws_{counter}{{pool=~"$pool"}}[$__rate_interval]))'
 
 
 def rate(metric, by="instance"):
@@ -46,10 +54,14 @@ SCHEDULING = [
         floor=1,
     ),
     Chart(
-        "Channels against the lower bound",
+        "Channels against the lower bound and the cap",
         "short",
-        "Dashed: the fewest channels that any schedule could use. The gap above it is waste.",
-        {POOL: by_pool("channels"), "{{pool}} lower bound": by_pool("channels_lower_bound")},
+        "Dashed: the fewest channels that any schedule could use. The gap above it is waste. Dotted: the cap, if any.",
+        {
+            POOL: by_pool("channels"),
+            "{{pool}} lower bound": by_pool("channels_lower_bound"),
+            "{{pool}} cap": by_pool("max_channels"),
+        },
     ),
     Chart(
         "Load",
@@ -102,6 +114,30 @@ SCHEDULING = [
         },
         width=8,
     ),
+    Chart(
+        "Clients turned away",
+        "none",
+        "Arrivals a minute that found no room under the cap. They have no slots until they arrive again.",
+        {POOL: per_minute_by_pool("turned_away_total")},
+        width=8,
+    ),
+    Chart(
+        "Clients expired, and stale departures",
+        "none",
+        "Clients a minute whose lease ran out. A spike means that many lost their power or their network together.",
+        {
+            POOL: per_minute_by_pool("expired_total"),
+            "{{pool}} stale departures": per_minute_by_pool("stale_total"),
+        },
+        width=8,
+    ),
+    Chart(
+        "Channels above the cap",
+        "short",
+        "Channels that still drain after a cap was lowered. Newcomers are turned away until this is 0.",
+        {POOL: by_pool("channels_above_cap")},
+        width=8,
+    ),
 ]
 
 SERVICE = [
@@ -135,7 +171,7 @@ SERVICE = [
     Chart(
         "Dead letters",
         "ops",
-        "Refused events a second. Each is in the dead-letter topic, with its reason in a header.",
+        "Refused events a second. Each is in the dead-letter topic, with its code and reason in headers.",
         {WORKER: rate('events_total{outcome="refused"}')},
         width=8,
     ),
@@ -164,7 +200,7 @@ def panel(chart):
     built = (
         timeseries.Panel()
         .title(chart.title)
-        .description(chart.reading)
+        .description(chart.description)
         .unit(chart.unit)
         .min(chart.floor)
         .span(chart.width)
@@ -175,9 +211,9 @@ def panel(chart):
     )
     for ref, (label, query) in zip("ABCD", chart.queries.items(), strict=False):
         built.with_target(prometheus.Dataquery().ref_id(ref).expr(query).legend_format(label).range())
-        if label.endswith("lower bound"):
-            dashed = models.DynamicConfigValue("custom.lineStyle", {"fill": "dash", "dash": [10, 10]})
-            built.override_by_query(ref, [dashed])
+        for ending, style in LINE_STYLES.items():
+            if label.endswith(ending):
+                built.override_by_query(ref, [models.DynamicConfigValue("custom.lineStyle", style)])
     return built
 
 
@@ -210,7 +246,7 @@ def dashboards():
         .sort(models.VariableSort.ALPHABETICAL_ASC)
         .multi(True)
         .include_all(True)
-        .all_value("(?s).+")  # a name may hold a line break
+        .all_value("(?s).+")  # A pool's name may hold a line break.
         .current(models.VariableOption(selected=True, text="All", value="$__all"))
     )
     return {"scheduling.json": board("scheduling", SCHEDULING, pool), "service.json": board("service", SERVICE)}

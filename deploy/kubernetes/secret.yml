@@ -1,4 +1,4 @@
-# A template. Keep the filled-in copy out of version control.
+# These are templates. Keep the filled-in copy out of version control.
 apiVersion: v1
 kind: Secret
 metadata:
@@ -9,3 +9,12 @@ stringData:
     sasl.mechanism=SCRAM-SHA-512
     sasl.username=stream-ws
     sasl.password=CHANGE-ME
+---
+apiVersion: v1
+kind: Secret
+metadata:
+  name: stream-ws-gateway
+stringData:
+  # The gateway does not start while this is empty. To make a token, run
+  # python3 -c 'import secrets; print(secrets.token_urlsafe())'
+  token: ""

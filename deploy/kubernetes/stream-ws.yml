@@ -3,7 +3,7 @@ kind: Deployment
 metadata:
   name: stream-ws
 spec:
-  replicas: 2 # at most one a partition is of use
+  replicas: 2 # More workers than partitions are of no use.
   selector:
     matchLabels:
       app.kubernetes.io/name: stream-ws
@@ -16,7 +16,7 @@ spec:
         prometheus.io/port: "9464"
     spec:
       automountServiceAccountToken: false
-      enableServiceLinks: false # they would add STREAM_WS_* variables of their own
+      enableServiceLinks: false # Kubernetes would add STREAM_WS_* variables of its own.
       securityContext:
         runAsNonRoot: true
         fsGroup: 10001
@@ -24,7 +24,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: worker
-          image: stream-ws:0.1.0 # build deploy/Dockerfile and push it to your registry
+          image: stream-ws:0.1.0 # Build deploy/Dockerfile, and push it to your registry.
           args: [run]
           env:
             - { name: STREAM_WS_BOOTSTRAP_SERVERS, value: "kafka:9093" }
@@ -43,7 +43,7 @@ spec:
           readinessProbe:
             httpGet: { path: /readyz, port: metrics }
             timeoutSeconds: 10
-          resources: # a worker uses one core, and about 1 kB a client
+          resources: # A worker uses one core, and about 1 kB for each client.
             requests: { cpu: 500m, memory: 512Mi }
             limits: { memory: 2Gi }
           securityContext:
@@ -66,7 +66,7 @@ metadata:
   labels:
     app.kubernetes.io/name: stream-ws
 spec:
-  clusterIP: None # every worker must be scraped, so there is nothing to balance
+  clusterIP: None # Every worker must be scraped, so there is nothing to balance.
   publishNotReadyAddresses: true
   selector:
     app.kubernetes.io/name: stream-ws

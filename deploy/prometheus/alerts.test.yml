@@ -86,3 +86,35 @@ tests:
       - expr: *firing
         eval_time: 70m
         exp_samples: [{ labels: '{alertname="StreamWsRatioHigh", pool="wasteful"}', value: 1 }]
+
+  - name: full pool
+    interval: 1m
+    input_series:
+      - *up
+      - { series: 'stream_ws_turned_away_total{pool="full", instance="a"}', values: 0 0 0 3+0x20 }
+      # This pool was full long ago, and takes its count along to another worker.
+      - { series: 'stream_ws_turned_away_total{pool="moved", instance="a"}', values: 40 40 40 stale }
+      - { series: 'stream_ws_turned_away_total{pool="moved", instance="b"}', values: _ _ _ 40+0x20 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 2m }
+      - expr: *firing
+        eval_time: 5m
+        exp_samples: [{ labels: '{alertname="StreamWsPoolFull", pool="full"}', value: 1 }]
+      - { expr: *firing, eval_time: 15m }
+
+  - name: mass expiry
+    interval: 1m
+    input_series:
+      - *up
+      - { series: 'stream_ws_clients{pool="cut off"}', values: 100+0x6 0+0x20 }
+      - { series: 'stream_ws_expired_total{pool="cut off"}', values: 0+0x6 100+0x20 }
+      - { series: 'stream_ws_clients{pool="large"}', values: 10000+0x30 }
+      - { series: 'stream_ws_expired_total{pool="large"}', values: 0+20x30 }
+      - { series: 'stream_ws_clients{pool="tiny"}', values: 2+0x6 1+0x20 }
+      - { series: 'stream_ws_expired_total{pool="tiny"}', values: 0+0x6 1+0x20 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 6m }
+      - expr: *firing
+        eval_time: 8m
+        exp_samples: [{ labels: '{alertname="StreamWsMassExpiry", pool="cut off"}', value: 1 }]
+      - { expr: *firing, eval_time: 15m }

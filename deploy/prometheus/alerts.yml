@@ -43,8 +43,35 @@ groups:
         annotations:
           summary: Events are being refused.
           action: >-
-            Read the reason header of the newest records in the dead-letter topic, fix the producer,
-            and send the events again. A refused arrival has no slots.
+            Read the code and reason headers of the newest records in the dead-letter topic. The code no-room
+            means that a pool is full. For the others, fix the producer and send the events again.
+            A refused arrival has no slots.
+
+      - alert: StreamWsPoolFull
+        expr: max by (pool) (increase(stream_ws_turned_away_total[10m])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: A pool is turning clients away, because it has no room under its cap.
+          action: >-
+            Clients that were admitted are safe. Raise the cap with stream-ws pool if there are more channels,
+            or give clients longer windows. If vanished clients take up the room, give the pool a lease.
+            While stream_ws_channels_above_cap is above 0, a lowered cap is still draining.
+
+      # At least five clients, so that one device in a small pool is no alarm, and over a quarter of the pool.
+      - alert: StreamWsMassExpiry
+        expr: >-
+          max by (pool) (increase(stream_ws_expired_total[5m])) >= 5
+          and max by (pool) (increase(stream_ws_expired_total[5m]))
+          > max by (pool) (max_over_time(stream_ws_clients[5m])) / 4
+        labels:
+          severity: critical
+        annotations:
+          summary: Over a quarter of a pool's clients have expired within five minutes.
+          action: >-
+            Check the clients' power and network, and whatever sends their renewals. A client that is alive but
+            expired may still transmit in slots that now belong to others, until it arrives again.
+            If clients renew too seldom, lengthen the lease with stream-ws pool.
 
       # Rounding can keep the paper's policies near 2, and a pool of a few channels is always coarse.
       - alert: StreamWsRatioHigh

@@ -39,7 +39,8 @@ def values(text, name):
 
 @needs("promtool")
 def test_a_scrape_is_clean_under_promtool_whatever_a_pool_is_called():
-    committed(status := Status(), [AWKWARD])
+    status = Status()
+    committed(status, [AWKWARD])
     text = scrape(status)
     assert values(text, "load") == {AWKWARD: 0.5}
     assert all(f"# TYPE {PREFIX}{metric.name} {metric.kind}\n" in text for metric in METRICS)
@@ -47,19 +48,67 @@ def test_a_scrape_is_clean_under_promtool_whatever_a_pool_is_called():
 
 
 def test_many_pools_keep_a_scrape_small_and_the_sums_whole():
-    committed(status := Status(), map(str, range(10_000)))
+    status = Status()
+    committed(status, map(str, range(10_000)))
     text = scrape(status)
     assert len(values(text, "channels")) == MAX_POOLS
     assert values(text, "all_channels") == values(text, "pools") == {None: 10_000}
-    assert len(text) < 200_000
+    assert len(text) < 300_000
 
 
 def test_only_committed_state_is_shown_and_it_leaves_with_its_partition():
-    processor = committed(status := Status(), ["p"])
+    status = Status()
+    processor = committed(status, ["p"])
     processor.process(records_of([Event("arrival", "p", "uncommitted", 2, 0)]))
     assert values(scrape(status), "clients") == {"p": 1}
     status.released(0)
     assert values(scrape(status), "clients") == {}
+
+
+def commit(status, processor, *events):
+    status.committed(0, processor.process(records_of(events)), processor.pools)
+    return scrape(status)
+
+
+def test_a_real_pool_shows_its_cap_and_who_was_turned_away_expired_or_stale():
+    status = Status()
+    processor = committed(status, ["uncapped"])
+    text = commit(
+        status,
+        processor,
+        Event("configure", "p", slot=0, max_channels=2, lease=10),
+        Event("arrival", "p", "a", 1, 0, stay="second"),
+        Event("arrival", "p", "b", 1, 5),
+        *(Event("arrival", "p", name, 1, 5) for name in "cde"),
+        *[Event("departure", "p", "a", slot=5, stay="first")] * 2,
+        Event("configure", "p", slot=5, max_channels=1),
+    )
+    assert values(text, "max_channels") == {"p": 1}
+    assert values(text, "peak_channels") == {"p": 2, "uncapped": 1}
+    assert values(text, "channels_above_cap") == {"p": 1, "uncapped": 0}
+    assert values(text, "turned_away_total") == {"p": 3, "uncapped": 0}
+    assert values(text, "stale_total") == {"p": 2, "uncapped": 0}
+    assert values(text, "all_turned_away") == {None: 3}
+    text = commit(status, processor, Event("tick", "p", slot=11))
+    assert values(text, "expired_total") == {"p": 1, "uncapped": 0}
+    assert values(text, "channels_above_cap") == {"p": 0, "uncapped": 0}
+
+
+def test_a_closed_pool_has_no_series_and_starts_from_nothing_if_it_opens_again():
+    status = Status()
+    processor = committed(status, ["closing", "open"])
+    text = commit(status, processor, Event("close", "closing", slot=1))
+    assert 'pool="closing"' not in text
+    assert values(text, "pools") == {None: 1}
+    text = commit(status, processor, Event("arrival", "closing", "b", 2, 2))
+    assert values(text, "rounds_total") == {"closing": 1, "open": 1}
+
+
+def test_a_pool_that_a_restore_no_longer_finds_loses_its_series():
+    status = Status()
+    processor = committed(status, ["closed meanwhile", "open"])
+    status.restored(0, [processor.pools["open"]], 0.1)
+    assert values(scrape(status), "clients") == {"open": 1}
 
 
 def test_a_taken_port_is_named():

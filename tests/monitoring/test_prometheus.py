@@ -53,13 +53,16 @@ def prometheus(directory, target):
 @needs("prometheus")
 def test_every_panel_has_data_and_the_stored_objective_is_replays(deployment, tmp_path):
     events = [*for_each_policy(list(generate("uniform", 400))[:600]), Event("arrival", AWKWARD, "a", 2, 0)]
+    rounds = len(events)
+    events.append(Event("configure", AWKWARD, slot=0, max_channels=8))
     flags = [f"--pool-policy={policy}={policy}" for policy in POLICIES]
     summary = json.loads(stream_ws("replay", write_lines(tmp_path / "log", events), "--summary", "-", *flags).stdout)
     worker = deployment.worker(*flags).ready()
     with prometheus(tmp_path, f"127.0.0.1:{worker.port}") as query:
         wait_for(lambda: query("up == 1"), "the first scrape")
         deployment.send(events)
-        wait_for(lambda: query(f"sum(stream_ws_rounds_total) == {len(events)}"), "every round to be scraped")
+        wait_for(lambda: query(f"sum(stream_ws_rounds_total) == {rounds}"), "every round to be scraped")
+        wait_for(lambda: query("count_over_time(stream_ws_max_channels[2m]) > 1"), "two scrapes, which a rate needs")
         for metric, figure in (("objective", "objective"), ("objective_mean", "mean_objective")):
             stored = {series["metric"]["pool"]: float(series["value"][1]) for series in query(PREFIX + metric)}
             assert stored == {pool: figures[figure] for pool, figures in summary["pools"].items()}
@@ -85,5 +88,6 @@ def test_the_alerts_use_real_metrics_and_fire_when_they_should():
     for rule in yaml.safe_load(text)["groups"][0]["rules"]:
         assert rule["annotations"]["action"]
         assert rule["alert"] in (RULES / "alerts.test.yml").read_text()
+        assert f"`{rule['alert']}` | {rule['labels']['severity']}" in (ROOT / "docs/monitoring.md").read_text()
     subprocess.run(["promtool", "check", "config", "prometheus.yml"], cwd=RULES, check=True)
     subprocess.run(["promtool", "test", "rules", "alerts.test.yml"], cwd=RULES, check=True)

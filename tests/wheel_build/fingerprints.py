@@ -9,15 +9,18 @@ from stream_ws.processing.settings import Settings
 from stream_ws.processing.table import pool_records
 from stream_ws.recordings.workloads import WORKLOADS, generate
 from tests.support.histories import VARIANTS, history
+from tests.support.real_histories import real_history
 
 
 def fingerprint(events, settings):
     pools = Pools(settings)
     digest = hashlib.sha256()
     for event in events:
-        digest.update(encode(pools.apply(event)))
-        pool = pools[event.pool]
-        for key, value, *_ in pool_records(pool, sorted(pool.touched())):
+        changes = pools.serve(event)
+        digest.update(encode([changes.decisions, str(changes.refusal)]))
+        if event.pool not in pools:
+            continue
+        for key, value, *_ in pool_records(pools[event.pool], sorted(changes.rows)):
             digest.update(key + (value or b""))
     return digest.hexdigest()
 
@@ -25,6 +28,7 @@ def fingerprint(events, settings):
 def fingerprints():
     histories = {workload: list(generate(workload, 600)) for workload in WORKLOADS}
     histories |= {f"random history {seed}": history(seed) for seed in range(10)}
+    histories |= {f"history with caps and leases {seed}": real_history(seed) for seed in range(20)}
     return {
         f"{variant} on {name}": fingerprint(events, Settings(policy))
         for variant, policy in VARIANTS.items()

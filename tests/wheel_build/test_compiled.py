@@ -46,3 +46,13 @@ def test_both_give_the_same_decisions_and_table_records():
 def test_no_extension_is_left_beside_the_source():
     assert list(compiled_copy().rglob("*.so"))
     assert not list(SOURCE.rglob("*.so"))
+
+
+def test_the_public_classes_accept_what_they_did_in_the_first_release(release):
+    before = results_of("loose_calls", release.source)
+    # What was an accident then, such as a TypeError, may work now. What worked or was refused must stay so.
+    promised = {use: result for use, result in before.items() if result.get("raises") in (None, "Refusal")}
+    assert len(promised) > 80
+    for directory in (SOURCE, compiled_copy()):
+        now = results_of("loose_calls", directory)
+        assert {use: now[use] for use in promised} == promised

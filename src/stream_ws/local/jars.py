@@ -1,4 +1,7 @@
-"""Kafka's jars: downloaded once per user, and checked against pinned digests, since jgo only warns of a bad one."""
+"""Kafka's jars, which jars.txt lists. They are downloaded from Maven once for each user, by the `jgo` package.
+
+jgo only warns of a bad checksum, so every jar is checked here against the digest that jars.txt pins.
+"""
 
 import hashlib
 import logging
@@ -12,7 +15,7 @@ from typing import NamedTuple
 
 from stream_ws.errors import StreamWsError, needs_extra
 
-Progress = Callable[[int, int], None]  # jars done, and jars to do
+Progress = Callable[[int, int], None]  # It is given the number of jars downloaded so far, and the total.
 
 
 class Jar(NamedTuple):
@@ -34,20 +37,29 @@ def pinned_jars() -> list[Jar]:
 def cache_directory() -> Path:
     with needs_extra("local"):
         from platformdirs import user_cache_path
-    return Path(os.environ.get("STREAM_WS_CACHE_DIR") or user_cache_path("stream-ws")).absolute() / "jars"
+    cache = os.environ.get("STREAM_WS_CACHE_DIR") or user_cache_path("stream-ws")
+    return Path(cache).absolute() / "jars"
 
 
 def fetch_jars(progress: Progress = lambda done, total: None) -> list[Path]:
     """Every jar's path, after downloading those that are missing or damaged."""
-    directory, jars = cache_directory(), pinned_jars()
-    if missing := [jar for jar in jars if not _is_intact(directory / jar.filename, jar)]:
-        directory.mkdir(parents=True, exist_ok=True)
-        progress(0, len(missing))
-        with tempfile.TemporaryDirectory(dir=directory) as scratch, ThreadPoolExecutor(4) as threads:
-            for done, path in enumerate(threads.map(lambda jar: _download(jar, Path(scratch)), missing), 1):
-                path.replace(directory / path.name)
-                progress(done, len(missing))
+    directory = cache_directory()
+    jars = pinned_jars()
+    missing = [jar for jar in jars if not _is_intact(directory / jar.filename, jar)]
+    if missing:
+        _download_all(missing, directory, progress)
     return [directory / jar.filename for jar in jars]
+
+
+def _download_all(jars: list[Jar], directory: Path, progress: Progress) -> None:
+    """A jar moves into `directory` only when it is whole, so several processes may download at the same time."""
+    directory.mkdir(parents=True, exist_ok=True)
+    progress(0, len(jars))
+    with tempfile.TemporaryDirectory(dir=directory) as scratch, ThreadPoolExecutor(4) as threads:
+        downloads = threads.map(lambda jar: _download(jar, Path(scratch)), jars)
+        for done, path in enumerate(downloads, 1):
+            path.replace(directory / path.name)
+            progress(done, len(jars))
 
 
 def _is_intact(path: Path, jar: Jar) -> bool:
@@ -63,12 +75,16 @@ def _download(jar: Jar, scratch: Path) -> Path:
     try:
         path = Path(context.project(jar.group, jar.artifact).at_version(jar.version).artifact().resolve())
     except (OSError, RuntimeError) as error:
-        cause: BaseException = error
-        while inner := cause.__cause__ or cause.__context__:
-            cause = inner
+        cause = _first_cause(error)
         raise StreamWsError(
             f"cannot download {jar.filename}: {cause}; check the network, or name a mirror in STREAM_WS_MAVEN_URL"
         ) from error
     if not _is_intact(path, jar):
         raise StreamWsError(f"the download of {jar.filename} does not match its pinned SHA-256 and was discarded")
     return path
+
+
+def _first_cause(error: BaseException) -> BaseException:
+    """The exception at the start of the chain, such as a refused connection. Those that wrap it say less."""
+    inner = error.__cause__ or error.__context__
+    return _first_cause(inner) if inner else error

@@ -20,7 +20,7 @@ MAX_POOLS = 200
 class Metric(NamedTuple):
     name: str
     kind: Literal["gauge", "counter", "histogram"]
-    source: str  # the field of `Figures` or `Activity` that it shows
+    source: str  # The field of `Figures` or `Activity` that the metric shows.
     help: str
 
 
@@ -30,19 +30,26 @@ BY_POOL = (
     Metric("channels", "gauge", "channels", "Channels that hold a placement."),
     Metric("channels_lower_bound", "gauge", "lower_bound", "The fewest channels possible: the load, rounded up."),
     Metric("channel_ratio", "gauge", "ratio", "Channels over their lower bound; 1 for an empty pool."),
+    Metric("peak_channels", "gauge", "peak_channels", "One more than the highest channel that was ever given out."),
+    Metric("max_channels", "gauge", "max_channels", "The cap on channels. A pool without a cap has no such series."),
+    Metric("channels_above_cap", "gauge", "channels_above_cap", "Channels still in use above a cap that was lowered."),
     Metric("objective", "gauge", "objective", "Cost times reallocations per round, plus the channel ratio."),
     Metric("objective_mean", "gauge", "mean_objective", "The mean objective over rounds that end with a client."),
     Metric("objective_peak", "gauge", "peak_objective", "The objective with the highest channel ratio so far."),
-    Metric("rounds_total", "counter", "rounds", "Accepted events."),
+    Metric("rounds_total", "counter", "rounds", "Rounds: events and expiries that changed the schedule."),
     Metric("reallocations_total", "counter", "reallocations", "Moves of a client to another channel."),
     Metric("retimes_total", "counter", "retimes", "Changes to a client within its channel."),
     Metric("bridges_total", "counter", "bridges", "Extra transmissions that kept a moved client within its window."),
+    Metric("turned_away_total", "counter", "turned_away", "Arrivals refused for lack of room under the cap."),
+    Metric("expired_total", "counter", "expired", "Clients released because their lease ran out."),
+    Metric("stale_total", "counter", "stale", "Departures ignored because their client had arrived again since."),
 )
-# Gauges, even the sums of counters: they fall when a pool moves to another worker, which is no reset.
+_MEANINGLESS_AS_SUMS = {"ratio", "objective", "mean_objective", "peak_objective", "peak_channels", "max_channels"}
+# Even the sums of counters are gauges. They fall when a pool moves or closes, which Prometheus would take for a reset.
 BY_POLICY = tuple(
     Metric(f"all_{metric.name.removesuffix('_total')}", "gauge", metric.source, f"{metric.help} Summed over all pools.")
     for metric in BY_POOL
-    if "ratio" not in metric.name and "objective" not in metric.name
+    if metric.source not in _MEANINGLESS_AS_SUMS
 )
 EVENTS = Metric("events_total", "counter", "events", f"Events by outcome: {', '.join(Outcome)}.")
 LATENCY = Metric("decision_latency_seconds", "histogram", "latency_within", "From an event's timestamp to its commit.")
@@ -59,7 +66,7 @@ METRICS = (*BY_POOL, *BY_POLICY, EVENTS, LATENCY, *BY_WORKER)
 
 
 class StatusCollector(Collector):
-    """The first `max_pools` pools to reach the worker get series of their own, and keep them."""
+    """The first `max_pools` pools to reach the worker get series of their own, until they close or move away."""
 
     def __init__(self, status: Status, max_pools: int = MAX_POOLS) -> None:
         self._status = status
@@ -67,7 +74,8 @@ class StatusCollector(Collector):
 
     def collect(self) -> Iterator[Family]:
         pools = self._status.pools()
-        yield from _pool_families(dict(islice(pools.items(), self._max_pools)))
+        first_pools = dict(islice(pools.items(), self._max_pools))
+        yield from _pool_families(first_pools)
         yield from _policy_families(pools)
         yield from _worker_families(self._status.activity())
 
@@ -81,7 +89,9 @@ def _pool_families(pools: dict[str, Figures]) -> Iterator[Family]:
     for metric in BY_POOL:
         family = _family(metric, "pool", "policy")
         for name, figures in pools.items():
-            family.add_metric((name, figures.policy), getattr(figures, metric.source))
+            value = getattr(figures, metric.source)
+            if value is not None:
+                family.add_metric((name, figures.policy), value)
         yield family
 
 
@@ -92,7 +102,8 @@ def _policy_families(pools: dict[str, Figures]) -> Iterator[Family]:
     for metric in BY_POLICY:
         family = _family(metric, "policy")
         for policy, group in by_policy.items():
-            family.add_metric((policy,), sum(getattr(figures, metric.source) for figures in group))
+            total = sum(getattr(figures, metric.source) for figures in group)
+            family.add_metric((policy,), total)
         yield family
 
 
@@ -101,7 +112,8 @@ def _worker_families(activity: Activity) -> Iterator[Family]:
     for outcome in Outcome:
         events.add_metric((outcome.value,), activity.events[outcome])
     yield events
-    buckets = [*zip(map(str, LATENCY_BUCKETS), activity.latency_within, strict=True), ("+Inf", activity.latency_count)]
+    buckets = [(str(bound), count) for bound, count in zip(LATENCY_BUCKETS, activity.latency_within, strict=True)]
+    buckets.append(("+Inf", activity.latency_count))
     yield HistogramMetricFamily(PREFIX + LATENCY.name, LATENCY.help, buckets, activity.latency_sum)
     for metric in BY_WORKER:
         family = _family(metric)

@@ -16,18 +16,23 @@ from stream_ws.monitoring.status import Status
 
 
 class _Handler(WSGIRequestHandler):
-    timeout = 30  # so that a silent connection gives its thread back
+    timeout = 30  # A connection that stays silent for so many seconds is closed, which frees its thread.
 
     def log_message(self, *_: object, **__: object) -> None:
-        """Scrapes and probes come every few seconds, and are no news."""
+        """Log nothing, because scrapes and probes come every few seconds."""
 
 
 class _Server(ThreadingWSGIServer):
     def handle_error(self, *_: object, **__: object) -> None:
-        """A caller hung up."""
+        """Print no traceback when a caller hangs up, because it would break up the JSON log."""
+
+
+class _IPv6Server(_Server):
+    address_family = socket.AF_INET6
 
 
 def routes(status: Status, max_pools: int = MAX_POOLS) -> WSGIApplication:
+    """The application that answers the three routes. At most `max_pools` pools get series of their own."""
     registry = CollectorRegistry()
     registry.register(StatusCollector(status, max_pools))
     ProcessCollector(registry=registry)
@@ -38,9 +43,12 @@ def routes(status: Status, max_pools: int = MAX_POOLS) -> WSGIApplication:
             case "/metrics":
                 return metrics(request, respond)
             case "/healthz" if status.stuck:
-                code, text = "503 Service Unavailable", "the loop is stuck"
+                code, text = "503 Service Unavailable", "the worker's main loop is stuck"
             case "/readyz" if not status.ready:
-                code, text = "503 Service Unavailable", "joining or restoring"
+                code, text = (
+                    "503 Service Unavailable",
+                    "the worker is joining its group, restoring, or waiting for Kafka",
+                )
             case "/healthz" | "/readyz":
                 code, text = "200 OK", "ok"
             case _:
@@ -54,11 +62,10 @@ def routes(status: Status, max_pools: int = MAX_POOLS) -> WSGIApplication:
 @contextmanager
 def serving(status: Status, host: str, port: int, max_pools: int = MAX_POOLS) -> Iterator[int]:
     """Serve the routes from a background thread. Yields the port, which the system picks if `port` is 0."""
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    kind = type("Server", (_Server,), {"address_family": family})
+    server_class = _IPv6Server if ":" in host else _Server
     try:
-        server: _Server = make_server(host, port, routes(status, max_pools), kind, _Handler)
-    except (OSError, TypeError) as error:  # a host name that cannot be encoded is a TypeError
+        server = make_server(host, port, routes(status, max_pools), server_class, _Handler)
+    except (OSError, TypeError) as error:  # A host name that cannot be encoded raises TypeError.
         cause = getattr(error, "strerror", None) or error
         raise StreamWsError(
             f"cannot serve metrics on {host}:{port}: {cause}; see --metrics-host and --metrics-port (0 picks a port)"

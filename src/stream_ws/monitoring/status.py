@@ -13,37 +13,56 @@ from stream_ws.scheduling.figures import Figures
 from stream_ws.scheduling.pool import Pool
 
 LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0)
-STUCK_AFTER = 300.0  # seconds; well above the longest honest round, a policy change in a pool of a million
+# In seconds. It is well above the longest round, which is a change of policy in a pool of a million clients.
+STUCK_AFTER = 300.0
 
 
 @dataclass
 class Activity:
-    """Since this worker started."""
+    """What a worker has done since it started, and what it holds now. `metrics.py` describes each field."""
 
     events: Counter[Outcome] = field(default_factory=Counter)
     late_decisions: int = 0
     aborted_batches: int = 0
     restores: int = 0
-    restore_seconds: float = 0.0  # of the latest one
+    restore_seconds: float = 0.0
     lag: int = 0
     partitions: int = 0
     pools: int = 0
+    # For each of `LATENCY_BUCKETS`, the number of events that were committed within so many seconds.
     latency_within: list[int] = field(default_factory=lambda: [0] * len(LATENCY_BUCKETS))
     latency_count: int = 0
     latency_sum: float = 0.0
 
+    def add_latencies(self, timestamps: Iterable[int]) -> None:
+        """Count events that have just been committed, given their Kafka timestamps in milliseconds.
+
+        The timestamps are sorted once, so that each bucket takes one search rather than one step for every event.
+        """
+        now = time.time() * 1000
+        known = sorted([timestamp for timestamp in timestamps if timestamp >= 0])
+        past = known[: bisect_left(known, now)]  # A producer's clock may run ahead of ours. That counts as no latency.
+        self.latency_count += len(known)
+        self.latency_sum += (now * len(past) - sum(past)) / 1000
+        for index, seconds in enumerate(LATENCY_BUCKETS):
+            slower = bisect_left(known, now - 1000 * seconds)
+            self.latency_within[index] += len(known) - slower
+
 
 class Status:
+    """It keeps copies of the pools' figures, because the pools themselves run ahead of what has been committed."""
+
     def __init__(self, stuck_after: float = STUCK_AFTER) -> None:
         self.ready = False
         self._stuck_after = stuck_after
         self._last_beat = time.monotonic()
         self._lock = threading.Lock()
         self._activity = Activity()
-        self._pools: dict[str, Figures] = {}  # oldest first
-        self._names: dict[int, set[str]] = {}  # by partition
+        self._figures: dict[str, Figures] = {}  # By pool, in the order in which the pools reached this worker.
+        self._pools_of_partition: dict[int, set[str]] = {}
 
     def beat(self) -> None:
+        """The worker's heartbeat: it calls this on every turn of its loop, and while it waits for Kafka."""
         self._last_beat = time.monotonic()
 
     @property
@@ -52,50 +71,53 @@ class Status:
 
     def pools(self) -> dict[str, Figures]:
         with self._lock:
-            return self._pools.copy()
+            return self._figures.copy()
 
     def activity(self) -> Activity:
         with self._lock:
-            self._activity.partitions, self._activity.pools = len(self._names), len(self._pools)
-            return deepcopy(self._activity)
+            activity = deepcopy(self._activity)
+            activity.partitions = len(self._pools_of_partition)
+            activity.pools = len(self._figures)
+        return activity
 
     def restored(self, partition: int, pools: Iterable[Pool], seconds: float) -> None:
+        """The worker has read a partition's pools from the table, which took `seconds`."""
         figures = {pool.name: pool.figures() for pool in pools}
         with self._lock:
-            self._show(partition, figures)
+            gone = self._pools_of_partition.get(partition, set()) - figures.keys()
+            self._update(partition, figures, gone)
             self._activity.restores += 1
             self._activity.restore_seconds = seconds
 
     def released(self, partition: int) -> None:
+        """The worker no longer serves a partition."""
         with self._lock:
-            for name in self._names.pop(partition, ()):
-                self._pools.pop(name, None)
+            for name in self._pools_of_partition.pop(partition, ()):
+                self._figures.pop(name, None)
 
     def committed(self, partition: int, output: Output, pools: Mapping[str, Pool], late: int = 0) -> None:
+        """The worker has committed a partition's batch, in which `late` decisions had already taken effect."""
         figures = {name: pools[name].figures() for name in output.pools if name in pools}
-        now = time.time() * 1000
-        stamps = sorted(stamp for stamp in output.timestamps if stamp >= 0)
-        past = stamps[: bisect_left(stamps, now)]  # a producer's clock may run ahead of ours
+        closed = output.pools.keys() - figures.keys()
         with self._lock:
-            self._show(partition, figures)
-            for closed in output.pools.keys() - figures.keys():
-                self._names[partition].discard(closed)
-                self._pools.pop(closed, None)
-            activity = self._activity
-            activity.events += output.outcomes()
-            activity.late_decisions += late
-            activity.latency_count += len(stamps)
-            activity.latency_sum += (now * len(past) - sum(past)) / 1000
-            for index, bound in enumerate(LATENCY_BUCKETS):
-                activity.latency_within[index] += len(stamps) - bisect_left(stamps, now - 1000 * bound)
+            self._update(partition, figures, closed)
+            self._activity.events += output.outcomes()
+            self._activity.late_decisions += late
+            self._activity.add_latencies(output.timestamps)
 
     def aborted(self) -> None:
+        """The worker has given up a batch, and will decide it again."""
         with self._lock:
             self._activity.aborted_batches += 1
 
     def lagging(self, events: int) -> None:
+        """So many events wait in the worker's partitions."""
         self._activity.lag = events
 
-    def _show(self, partition: int, figures: dict[str, Figures]) -> None:
-        self._names.setdefault(partition, set()).update(figures)
-        self._pools.update(figures)
+    def _update(self, partition: int, figures: dict[str, Figures], gone: set[str]) -> None:
+        names = self._pools_of_partition.setdefault(partition, set())
+        names.update(figures)
+        self._figures.update(figures)
+        for name in gone:
+            names.discard(name)
+            self._figures.pop(name, None)
