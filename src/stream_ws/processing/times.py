@@ -3,12 +3,15 @@
 import re
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 
-from stream_ws.scheduling.limits import Refusal, brief
+from stream_ws.scheduling.limits import brief
+from stream_ws.scheduling.refusals import Refusal
 
 MILLISECOND = 10**6
 SECOND = 10**9
 DAY = 86_400 * SECOND
+SHORTEST_SLOT = 1000
 
 _UNITS = {
     "ns": 1,
@@ -22,17 +25,18 @@ _UNITS = {
 }
 NUMBER = re.compile(r"[0-9]{1,24}(?:\.[0-9]{1,24})?")
 _PART = re.compile(rf"({NUMBER.pattern}) *([a-zµ]+) *")
+_DURATION = re.compile(rf"(?:{_PART.pattern})+")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MILLISECONDS_FROM = 10**11  # as seconds this is the year 5138; as milliseconds, 1973
+UNIX_SECONDS_LIMIT = 10**11  # As seconds this is the year 5138, and as milliseconds it is 1973.
 
 
+@lru_cache(maxsize=1024)
 def parse_duration(text: str) -> int:
     """The length of "250ms", "1.5s" or "1h30m"."""
-    rest, total = text.strip().lower(), 0
-    while (part := _PART.match(rest)) and part[2] in _UNITS and len(rest) <= 100:
-        total += int(Decimal(part[1]) * _UNITS[part[2]])
-        if not (rest := rest[part.end() :]):
-            return total
+    spelling = text.strip().lower()
+    parts = _PART.findall(spelling) if len(spelling) <= 100 and _DURATION.fullmatch(spelling) else []
+    if parts and all(unit in _UNITS for _, unit in parts):
+        return sum(int(Decimal(amount) * _UNITS[unit]) for amount, unit in parts)
     raise Refusal(f"{brief(text)} is not a duration such as 250ms, 30s, 5m, 2h or 1d")
 
 
@@ -47,12 +51,21 @@ def since_epoch(moment: datetime) -> int:
     return elapsed // timedelta(microseconds=1) * 1000
 
 
+def unit_by_size(number: int | Decimal) -> int:
+    """The unit of a Unix time, in nanoseconds: the longest in which the time is before the year 5138."""
+    if number < UNIX_SECONDS_LIMIT:
+        return SECOND
+    if number < UNIX_SECONDS_LIMIT * 1000:
+        return MILLISECOND
+    return 1000 if number < UNIX_SECONDS_LIMIT * 10**6 else 1
+
+
 def parse_instant(value: float | str) -> int:
-    """The Unix time of an ISO 8601 text, or of a finite number of Unix seconds or milliseconds."""
+    """The Unix time of an ISO 8601 text, or of a finite number in the unit that its size suggests."""
     if isinstance(value, str) and not NUMBER.fullmatch(value):
         try:
             return since_epoch(datetime.fromisoformat(value))
         except (ValueError, OverflowError):
-            raise Refusal(f"time {brief(value)} is not ISO 8601, nor Unix seconds or milliseconds") from None
+            raise Refusal(f"time {brief(value)} is not ISO 8601, nor a Unix time") from None
     number = value if isinstance(value, int) else Decimal(str(value))
-    return int(number * (MILLISECOND if number >= _MILLISECONDS_FROM else SECOND))
+    return int(number * unit_by_size(number))

@@ -1,20 +1,27 @@
 """A table's cells as events and stays."""
 
-import re
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from typing import NamedTuple
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any, NamedTuple
 
-from stream_ws.processing.events import Event, WireEvent, resolve_event
-from stream_ws.processing.times import SECOND, parse_duration, parse_instant
-from stream_ws.recordings.dates import Dates, clock_time
-from stream_ws.recordings.entries import BadRow, Entry, LoggedEvent
-from stream_ws.recordings.numbers import Numbers
+import msgspec
+
+from stream_ws.processing.events import WireEvent, decode_wire
+from stream_ws.processing.mapping.rules import CLIENT_TYPES
+from stream_ws.processing.mapping.translator import Skipped
+from stream_ws.processing.mapping.values import as_time, means_no_time, means_none
+from stream_ws.processing.times import DAY, format_duration
+from stream_ws.recordings.dates import clock_time
+from stream_ws.recordings.entries import BadRow, Row, WrittenEvent
+from stream_ws.recordings.notation import Notation
 from stream_ws.recordings.options import LogOptions
 from stream_ws.recordings.stays import Stay, stay_events
-from stream_ws.scheduling.limits import Refusal, brief, check_slot
+from stream_ws.scheduling.limits import brief, check_slot
+from stream_ws.scheduling.refusals import Refusal
 
 _MEASURES = ("arrival", "departure", "window", "slot", "time")
+_SQL_NULLS = ("NULL", "\\N")  # Only these count in a name, since a client or a pool may really be called "none".
 
 
 class Cells(NamedTuple):
@@ -25,98 +32,156 @@ class Cells(NamedTuple):
 
 
 class CellReader:
-    """Reads the rows in the notation that a first pass over all of them reveals."""
+    """It takes the rows twice: here to learn their notation, and then in `events` or `stays`."""
 
     def __init__(self, rows: Iterable[Cells | BadRow], options: LogOptions, usual_mark: str | None) -> None:
-        self._slot_length = options.slot_length
-        self._numbers, self._dates = Numbers(options.decimal_mark), Dates(options.date_order)
-        for row in rows:
-            if isinstance(row, Cells):
-                for field in _MEASURES:
-                    if (cell := row.fields.get(field)) and not cell.isdigit():
-                        self._numbers.observe(row.line, cell)
-                        self._dates.observe(row.line, cell)
-        self._numbers.settle(usual_mark)
-        self._dates.settle()
+        self._options = options
+        self._notation = Notation(_measures(rows), options, usual_mark)
+        self._type_of = lru_cache(maxsize=256)(options.type_of)
 
-    def events(self, rows: Iterable[Cells | BadRow]) -> Iterator[Entry]:
+    def events(self, rows: Iterable[Cells | BadRow]) -> Iterator[Row]:
         for row in rows:
             try:
-                yield row if isinstance(row, BadRow) else LoggedEvent(row.line, self._event(row.fields))
+                yield row if isinstance(row, BadRow) else self._event(row)
             except Refusal as refusal:
                 yield BadRow(row.line, str(refusal))
 
-    def stays(self, rows: Iterable[Cells | BadRow]) -> Iterator[Entry]:
+    def stays(self, rows: Iterable[Cells | BadRow], is_timetable: bool = False) -> Iterator[Row]:
         stays = []
         for row in rows:
             try:
                 if isinstance(row, BadRow):
                     yield row
                 else:
-                    stays.append(self._stay(row))
+                    stays.append(self._stay(row, is_timetable))
             except Refusal as refusal:
                 yield BadRow(row.line, str(refusal))
         yield from stay_events(stays)
 
-    def _event(self, fields: dict[str, str]) -> Event:
-        kind = fields["type"].lower()
-        if kind not in ("arrival", "departure"):
-            raise Refusal(f"type must be arrival or departure, not {brief(fields['type'])}")
-        wire = WireEvent("arrival" if kind == "arrival" else "departure", fields["client"], fields.get("pool") or None)
-        if kind == "arrival" and (cell := fields["window"]):
-            number = self._numbers.parse(cell)
-            wire.window = self._window(cell) if number is None else int(number)
-        if cell := fields.get("slot", ""):
-            if (number := self._numbers.parse(cell)) is None or number % 1:
-                raise Refusal(f"slot must be a whole number, at least 0, not {brief(cell)}")
-            wire.slot = int(number)
-        elif cell := fields.get("time", ""):
-            number = self._numbers.parse(cell)
-            moment = self._moment("time", cell) if number is None else parse_instant(f"{number:.9f}")
-            wire.slot = moment // self._slot_length
-        return resolve_event(wire, self._slot_length)
-
-    def _stay(self, row: Cells) -> Stay:
+    def _event(self, row: Cells) -> WrittenEvent | Skipped:
         fields = row.fields
-        window, arrival = self._window(fields["window"]), self._moment("arrival", fields["arrival"])
-        wire = WireEvent("arrival", fields["client"], fields.get("pool") or None, window, arrival // self._slot_length)
-        event = resolve_event(wire, self._slot_length)
-        if not fields["departure"]:
-            return Stay(row.line, event, None)
-        departure = self._moment("departure", fields["departure"])
-        if departure < arrival:
-            raise Refusal(f"departure {brief(fields['departure'])} is before arrival {brief(fields['arrival'])}")
-        end = max(departure, arrival + self._slot_length) // self._slot_length
-        check_slot(end)
-        return Stay(row.line, event, end)
+        event_type: Any = self._type_of(fields["type"])
+        if event_type is None:
+            if self._options.types and fields["type"]:
+                return Skipped(fields["type"])
+            raise Refusal(f"type must be arrival or departure, not {brief(fields['type'])}; --types maps other words")
+        wire = self._configuration(fields) if event_type == "configure" else WireEvent(event_type)
+        self._fill_in_names(wire, fields)
+        if event_type == "arrival":
+            wire.window = self._slots_or_duration("window", self._window_cell(fields))
+            if _has_lease(fields):
+                wire.lease = self._lease_in_event_log(fields["lease"])
+        slot = fields.get("slot", "")
+        time = fields.get("time", "")
+        if slot and not means_none(slot):
+            wire.slot = self._whole_number("slot", slot)
+        elif time and not means_no_time(time):
+            wire.time = as_time(self._notation.moment("time", time))
+        return WrittenEvent(row.line, wire)
 
-    def _window(self, cell: str) -> int:
-        if (length := self._length(cell)) is None:
-            raise Refusal(f"window {brief(cell)} is not a positive number or a duration" if cell else "no window")
-        if length < self._slot_length:
-            raise Refusal(f"window {brief(cell)} is shorter than one slot")
-        return length // self._slot_length
+    def _configuration(self, fields: dict[str, str]) -> WireEvent:
+        """An empty cell leaves a setting as it is, and NULL hands it back to the option."""
+        settings: dict[str, object] = {"type": "configure"}
+        for name in ("max_channels", "lease", "policy"):
+            cell = fields.get(name, "")
+            if cell.upper() in _SQL_NULLS:
+                settings[name] = None
+            elif name == "lease" and cell:
+                settings[name] = self._lease_in_event_log(cell)
+            elif cell:
+                settings[name] = cell.lower() if self._notation.number(cell) is None else self._whole_number(name, cell)
+        return decode_wire(msgspec.json.encode(settings))
 
-    def _moment(self, field: str, cell: str) -> int:
-        if not cell:
-            raise Refusal(f"no {field}")
-        try:
-            length = self._length(cell)
-            moment = self._dates.parse(cell) if length is None else length
-            if moment < 0:
-                raise Refusal(f"{brief(cell)} is before 1970")
-        except Refusal as refusal:
-            raise Refusal(f"{field} {refusal}") from None
-        return moment
+    def _stay(self, row: Cells, is_timetable: bool) -> Stay:
+        fields = row.fields
+        wire = WireEvent("arrival")
+        self._fill_in_names(wire, fields)
+        wire.window = self._duration("window", self._window_cell(fields))
+        if _has_lease(fields):
+            length = self._notation.length(fields["lease"])
+            wire.lease = fields["lease"].lower() if length is None else format_duration(length)
+        arrival = self._notation.moment("arrival", "" if means_no_time(fields["arrival"]) else fields["arrival"])
+        wire.time = as_time(arrival)
+        self._options.resolve(wire)  # A row that is refused must not leave its departure behind.
+        departure = self._departure(fields, arrival, is_timetable)
+        slot_length = self._options.slot_length
+        arrival_slot = arrival // slot_length
+        if departure is None:
+            return Stay(row.line, wire, arrival_slot, None, None)
+        departure = max(departure, (arrival_slot + 1) * slot_length)
+        check_slot(departure // slot_length)
+        return Stay(row.line, wire, arrival_slot, departure // slot_length, as_time(departure))
 
-    def _length(self, cell: str) -> int | None:
-        """Nanoseconds of a number of seconds, H:MM:SS or a duration."""
-        if cell.isdigit() and cell.isascii() and len(cell) < 20:
-            return int(cell) * SECOND
-        if (time := clock_time(cell)) is not None:
-            return time
-        if (number := self._numbers.parse(cell)) is not None:
-            return int(number * SECOND)
-        with suppress(Refusal):
-            return parse_duration(re.sub(r",(?![0-9]{3})", ".", cell))
-        return None
+    def _departure(self, fields: dict[str, str], arrival: int, is_timetable: bool) -> int | None:
+        cell = fields["departure"]
+        if means_no_time(cell):
+            return None
+        departure = 0 if cell == "-1" else self._notation.moment("departure", cell)
+        runs_all_day = is_timetable and arrival == departure == 0
+        if departure >= arrival and not runs_all_day:
+            return departure
+        if departure + DAY >= arrival and clock_time(cell) is not None and clock_time(fields["arrival"]) is not None:
+            self._options.notify(
+                "a stay that ends at an earlier time of day than it starts is taken to end the next day"
+            )
+            return departure + DAY
+        if departure == 0 and arrival > 366 * DAY and clock_time(cell) is None:
+            self._options.notify("a departure of 0, -1 or the first moment of 1970 is taken to mean that there is none")
+            return None
+        raise Refusal(f"departure {brief(cell)} is before arrival {brief(fields['arrival'])}")
+
+    def _fill_in_names(self, wire: WireEvent, fields: dict[str, str]) -> None:
+        pool = fields.get("pool")
+        wire.pool = pool if pool and pool not in _SQL_NULLS else self._options.pool
+        if wire.type in CLIENT_TYPES:
+            wire.client = "" if fields["client"] in _SQL_NULLS else fields["client"]
+            stay = fields.get("stay")
+            if stay and not means_none(stay):
+                wire.stay = stay
+
+    def _window_cell(self, fields: dict[str, str]) -> str:
+        cell = fields.get("window", "")
+        if means_none(cell):
+            if self._options.window is None:
+                raise Refusal("no window; --window gives one to the rows that have none")
+            return self._options.window
+        if self._options.window_unit is None:
+            return cell
+        number = self._notation.number(cell)
+        return cell if number is None else f"{Decimal(number):f}{self._options.window_unit}"
+
+    def _lease_in_event_log(self, cell: str) -> int | str:
+        """Text that is no length is passed on, since in a pool without leases the column is just an unknown one."""
+        return cell.lower() if self._notation.length(cell) is None else self._slots_or_duration("lease", cell)
+
+    def _slots_or_duration(self, field: str, cell: str) -> int | str:
+        """In an event log a bare number counts slots. In a stay table it counts seconds."""
+        number = self._notation.number(cell)
+        return self._duration(field, cell) if number is None else int(number)
+
+    def _duration(self, field: str, cell: str) -> str:
+        length = self._notation.length(cell)
+        if length is None:
+            raise Refusal(f"{field} {brief(cell)} is not a positive number or a duration")
+        return format_duration(length)
+
+    def _whole_number(self, field: str, cell: str) -> int:
+        number = self._notation.number(cell)
+        if number is None or number % 1:
+            raise Refusal(f"{field} must be a whole number, at least 0, not {brief(cell)}")
+        return int(number)
+
+
+def _has_lease(fields: dict[str, str]) -> bool:
+    cell = fields.get("lease")
+    return bool(cell) and cell not in _SQL_NULLS
+
+
+def _measures(rows: Iterable[Cells | BadRow]) -> Iterator[tuple[int, str]]:
+    """The cells that could tell a table's decimal mark or its order of day and month."""
+    for row in rows:
+        if isinstance(row, Cells):
+            for field in _MEASURES:
+                cell = row.fields.get(field)
+                if cell and not cell.isdigit() and not means_no_time(cell):
+                    yield row.line, cell

@@ -11,7 +11,8 @@ from dateutil import parser
 from stream_ws.errors import StreamWsError
 from stream_ws.processing.times import SECOND, since_epoch
 from stream_ws.recordings.options import DateOrder
-from stream_ws.scheduling.limits import Refusal, brief
+from stream_ws.scheduling.limits import brief
+from stream_ws.scheduling.refusals import Refusal
 
 _CLOCK = re.compile(r"([0-9]{1,9}):([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]{1,9})?))?\s*(?:([ap])\.?m\.?)?", re.I)
 _NUMERIC_DATE = re.compile(r"(?<![0-9:.])([0-9]{1,4})([/.-]) ?([0-9]{1,2})\2 ?([0-9]{1,4})(?![0-9:])")

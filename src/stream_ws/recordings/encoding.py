@@ -18,6 +18,8 @@ UNDECODED = re.compile("[\udc80-\udcff]")
 _DECODED = re.compile("[\x80-\udc7f\udd00-\U0010ffff]")
 # Western text has an accent here and there. Long runs of high bytes, or these rare ones, mean another code page.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d\xfe\xff]")
+# A dump of a topic may hold a schema registry's prefix, or Avro. Those bytes say nothing about the text around them.
+_BINARY_RECORD = re.compile(rb"\x00\x00|\\u0000")
 _SAMPLE = 1 << 16
 
 
@@ -37,17 +39,21 @@ def marked_encoding(head: bytes) -> str | None:
 def detect_encoding(head: bytes, chunks: Iterable[bytes], notify: Callable[[str], None]) -> str:
     """Reads all of `chunks`. A file that is UTF-8 in part is UTF-8 with bad rows, which are then reported as such."""
     decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
-    sample, some_utf8 = b"", False
+    sample = b""  # the lines that are not ASCII
+    some_utf8 = False
     for chunk in chunks:
-        if not some_utf8 and not (text := decoder.decode(chunk)).isascii():
+        text = "" if some_utf8 else decoder.decode(chunk)
+        if not text.isascii():
             some_utf8 = len(_DECODED.findall(text)) >= len(UNDECODED.findall(text)) / 4 and not sample
             if len(sample) < _SAMPLE:
                 sample += b"\n".join(line for line in chunk.splitlines() if not line.isascii())
-    if marked := marked_encoding(head):
+    marked = marked_encoding(head)
+    if marked:
         return marked
-    if some_utf8 or not sample:
+    if some_utf8 or not sample or _BINARY_RECORD.search(head):
         return "utf-8"
-    if (declared := _DECLARED.match(head)) and not declared[1].lower().startswith(b"utf"):
+    declared = _DECLARED.match(head)
+    if declared and not declared[1].lower().startswith(b"utf"):
         return declared[1].decode()
     if not _NOT_WESTERN.search(sample):
         notify("not UTF-8, so read as Windows-1252; --encoding names another")

@@ -1,8 +1,13 @@
 """What reading a log yields."""
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from stream_ws.processing.events import Event
+from msgspec import Struct
+
+from stream_ws.processing.events import Event, WireEvent
+from stream_ws.processing.mapping.survey import Survey
+from stream_ws.processing.mapping.translator import Skipped
 
 
 class LoggedEvent(NamedTuple):
@@ -16,3 +21,20 @@ class BadRow(NamedTuple):
 
 
 Entry = LoggedEvent | BadRow
+
+
+class WrittenEvent(Struct, gc=False):
+    """An event with its durations and times as the log has them, not yet turned into slots."""
+
+    line: int
+    wire: WireEvent
+
+
+Row = WrittenEvent | Skipped | BadRow
+
+
+class Parsed(NamedTuple):
+    """What the parser of each form of log returns."""
+
+    rows: Iterator[Row]
+    survey: Callable[[], Survey] | None = None  # describes the first rows, in case none of them gave an event

@@ -1,61 +1,123 @@
-"""Event logs in JSON: one event a line, or an array of them. Both are read as a stream, an event at a time."""
+"""Logs of JSON records: our own events, other systems' records, or the rows of a stay table."""
 
-import re
-from collections.abc import Iterator
-from functools import partial
-from typing import TextIO
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import chain
 
-from stream_ws.errors import StreamWsError
-from stream_ws.processing.events import MAX_EVENT_BYTES, decode_event
-from stream_ws.recordings.entries import BadRow, Entry, LoggedEvent
-from stream_ws.scheduling.limits import Refusal
+from stream_ws.processing.events import WireEvent, decode_wire
+from stream_ws.processing.mapping.envelopes import ForeignRecord, Opened, open_record
+from stream_ws.processing.mapping.fields import RecordFields
+from stream_ws.processing.mapping.paths import leaves
+from stream_ws.processing.mapping.survey import Survey
+from stream_ws.processing.mapping.translator import Translator, describes_stay
+from stream_ws.processing.mapping.values import means_no_time
+from stream_ws.recordings.entries import BadRow, Parsed, Row, WrittenEvent
+from stream_ws.recordings.json_items import Items
+from stream_ws.recordings.options import LogOptions
+from stream_ws.scheduling.refusals import Refusal
 
-_LONGEST = 64 * MAX_EVENT_BYTES  # of what is ever held of one event
-_TOKEN = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+(?:"|\\?\Z)|[][{},]', re.DOTALL)
-
-
-def numbered_lines(stream: TextIO) -> Iterator[tuple[int, bytes]]:
-    """The lines that are not blank. An endless one is cut, well past the size of any event."""
-    read_line = partial(stream.readline, _LONGEST)
-    for number, line in enumerate(iter(read_line, ""), 1):
-        rest = line
-        while len(rest) == _LONGEST and not rest.endswith("\n"):
-            rest = read_line()
-        if line := line.strip(" \t\n\ufeff\x1a"):
-            yield number, line.encode(errors="surrogateescape")
+_SAMPLE_RECORDS = 1000
+_SAMPLE_BYTES = 16 * 2**20
+_CLOSELY_READ_LINES = 20  # Even our own events are translated this far, so that what looks odd gets its notice.
+_STAY_FIELDS = ("client", "arrival", "departure", "window", "pool", "stay", "lease")
 
 
-def array_items(stream: TextIO) -> Iterator[tuple[int, bytes]]:
-    """The items of a JSON array, unparsed, so that one bad item spoils no other."""
-    pending, line, depth, scanned = "", 1, 0, 0
-    while chunk := stream.read(MAX_EVENT_BYTES):
-        pending += chunk
-        start = 0
-        for token in _TOKEN.finditer(pending, scanned):
-            mark = token[0]
-            if mark[0] == '"' and token.end() == len(pending):
-                break  # the string may go on in the next chunk
-            scanned = token.end()
-            if depth == 0 or (depth == 1 and mark in ",]"):
-                piece = pending[start : token.start()]
-                if depth == 0 and (mark != "[" or piece.strip()):
-                    raise StreamWsError(f"line {line + piece.count(chr(10))}: text outside the JSON array")
-                if item := piece.strip():
-                    yield line + piece.count("\n", 0, piece.index(item[0])), item.encode(errors="surrogateescape")
-                line += piece.count("\n")
-                start = scanned
-            depth += (mark in "[{") - (mark in "]}")
-        pending, scanned = pending[start:], scanned - start
-        if len(pending) > _LONGEST:
-            raise StreamWsError(f"line {line}: an item of the JSON array does not end; an event's limit is 64 KiB")
-    if depth or pending.strip():
-        problem = "the JSON array is cut short" if depth else "text outside the JSON array"
-        raise StreamWsError(f"line {line + pending.rstrip().count(chr(10))}: {problem}")
+def parse_json_log(items: Items, options: LogOptions) -> Parsed:
+    first = next(items, None)
+    if first is None:
+        return Parsed(iter(()))
+    items = chain([first], items)
+    reader = _RecordReader(options)
+    if _is_row_of_stay_table(ForeignRecord(first[1]), options):
+        return Parsed(reader.stays(items), reader.survey)
+    return Parsed(reader.events(items), reader.survey)
 
 
-def json_entries(items: Iterator[tuple[int, bytes]], slot_length: int) -> Iterator[Entry]:
-    for line, raw in items:
-        try:
-            yield LoggedEvent(line, decode_event(raw, slot_length))
-        except Refusal as refusal:
-            yield BadRow(line, str(refusal))
+def parse_records(records: Iterable[tuple[int, ForeignRecord]], options: LogOptions) -> Parsed:
+    reader = _RecordReader(options)
+    return Parsed((row for line, record in records for row in reader.translate(line, record)), reader.survey)
+
+
+class _RecordReader:
+    def __init__(self, options: LogOptions) -> None:
+        self._options = options
+        self._translator = Translator(options, options.notify, keys_are_pools=True)
+        self._sample: list[ForeignRecord] = []
+        self._sample_bytes = 0
+
+    def events(self, items: Items) -> Iterator[Row]:
+        """An event of ours that lacks nothing skips the translator, which would only hand it back, and slowly."""
+        options = self._options
+        has_rules = any((options.columns, options.types, options.pool, options.time_unit, options.window_unit))
+        for line, raw in items:
+            if not has_rules and line > _CLOSELY_READ_LINES:
+                try:
+                    wire = decode_wire(raw)
+                except Refusal:
+                    pass
+                else:
+                    is_complete = wire.client and (wire.window or wire.type == "departure")
+                    if is_complete and not (isinstance(wire.time, str) and means_no_time(wire.time)):
+                        yield WrittenEvent(line, wire)
+                        continue
+            yield from self.translate(line, ForeignRecord(raw))
+
+    def translate(self, line: int, record: ForeignRecord) -> Iterator[Row]:
+        self._keep_in_sample(record)
+        for result in self._translator.translate(record):
+            if isinstance(result, WireEvent):
+                yield WrittenEvent(line, result)
+            elif isinstance(result, Refusal):
+                yield BadRow(line, str(result))
+            else:
+                yield result
+
+    def stays(self, items: Items) -> Iterator[Row]:
+        from stream_ws.recordings.cells import CellReader, Cells
+
+        rows: list[Cells | BadRow] = []
+        for line, raw in items:
+            record = ForeignRecord(raw)
+            self._keep_in_sample(record)
+            try:
+                rows += [Cells(line, self._cells(item)) for item in open_record(record, self._options)]
+            except Refusal as refusal:
+                rows.append(BadRow(line, str(refusal)))
+        return CellReader(rows, self._options, ".").stays(rows)
+
+    def survey(self) -> Survey:
+        survey = Survey(self._options, "fields")
+        for record in self._sample:
+            with suppress(Refusal):
+                for item in open_record(record, self._options):
+                    survey.add(_named_values(item))
+        return survey
+
+    def _cells(self, item: Opened) -> dict[str, str]:
+        fields = RecordFields(item, self._options, self._options.notify)
+        return {name: fields.text(name) for name in _STAY_FIELDS}
+
+    def _keep_in_sample(self, record: ForeignRecord) -> None:
+        if len(self._sample) < _SAMPLE_RECORDS and self._sample_bytes < _SAMPLE_BYTES:
+            self._sample.append(record)
+            self._sample_bytes += len(record.value or b"")
+
+
+def _is_row_of_stay_table(record: ForeignRecord, options: LogOptions) -> bool:
+    """A row in an envelope is news about a stay, as on a topic. Only a bare one tells the whole of it."""
+    try:
+        item = open_record(record, options)[0]
+        return not item.envelopes and describes_stay(RecordFields(item, options, options.notify), options)
+    except Refusal:
+        return False
+
+
+def _named_values(item: Opened) -> Iterator[tuple[str, object]]:
+    yield from leaves(item.body)
+    if item.type is not None:  # A CloudEvent's attributes may be all that says what happened, and to whom.
+        attributes = next(envelope for envelope in item.envelopes if "type" in envelope)
+        yield from ((name, attributes[name]) for name in ("type", "subject", "time") if name in attributes)
+    if item.change:
+        yield "op", item.change
+    if item.record.key:
+        yield "@key", item.record.key.decode(errors="replace")

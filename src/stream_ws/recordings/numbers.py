@@ -5,7 +5,8 @@ from decimal import Decimal
 
 from stream_ws.errors import StreamWsError
 from stream_ws.recordings.options import DecimalMark
-from stream_ws.scheduling.limits import Refusal, brief
+from stream_ws.scheduling.limits import brief
+from stream_ws.scheduling.refusals import Refusal
 
 _NUMERIC = re.compile(r"\+?(?=[.,]?[0-9])([0-9.,]{1,50})([eE][+-]?[0-9]{1,2})?")
 _SPACED_THOUSANDS = re.compile(r"(?<=[0-9])[ '\u2019\u00a0\u202f](?=[0-9]{3}(?![0-9]))")

@@ -1,10 +1,10 @@
 """What a log cannot always say for itself."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from enum import StrEnum
 
-from stream_ws.processing.times import SECOND
+from stream_ws.processing.mapping.rules import Rules
 
 
 class DateOrder(StrEnum):
@@ -19,9 +19,9 @@ class DecimalMark(StrEnum):
 
 
 @dataclass(frozen=True)
-class LogOptions:
-    slot_length: int = SECOND
-    columns: Mapping[str, str] = field(default_factory=dict)  # our name for a column -> its header in the file
+class LogOptions(Rules):
+    """The rules that hold for any record, and those that only a file needs."""
+
     encoding: str | None = None
     date_order: DateOrder | None = None
     decimal_mark: DecimalMark | None = None

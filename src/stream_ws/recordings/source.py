@@ -1,4 +1,4 @@
-"""A file or standard input as text: unzipped if it is gzip, and in whatever encoding it was saved."""
+"""A file or standard input as text: unpacked if it is gzip or zip, and in whatever encoding it was saved."""
 
 import codecs
 import gzip
@@ -6,6 +6,7 @@ import io
 import shutil
 import sys
 import tempfile
+import zipfile
 import zlib
 from collections import deque
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import IO, NamedTuple, TextIO, cast
 
 from stream_ws.errors import StreamWsError
+from stream_ws.recordings.archives import unpacked
 from stream_ws.recordings.encoding import detect_encoding, marked_encoding
 from stream_ws.recordings.options import LogOptions
 
@@ -23,13 +25,11 @@ HEAD = 1 << 18
 # Logs shrink some 10 to 50 times, and deflate's limit is about 1000.
 BOMB_BYTES, BOMB_RATIO = 32 * 2**20, 250
 
-_GZIP = b"\x1f\x8b"
-_NOT_TEXT = {b"PK\x03\x04": "a zip archive or an Excel workbook", b"\xd0\xcf\x11\xe0": "an Excel workbook"}
-
 
 class Text(NamedTuple):
     stream: TextIO  # seekable, unless it is JSON Lines from a pipe; bytes that could not be decoded are surrogates
     head: str
+    path: Path = STANDARD_STREAM
 
 
 def display_name(path: Path) -> str:
@@ -42,11 +42,11 @@ def open_text(path: Path, options: LogOptions) -> Iterator[Text]:
     try:
         with ExitStack() as stack:
             raw = sys.stdin.buffer if path == STANDARD_STREAM else stack.enter_context(path.open("rb"))
-            yield _decoded(cast(io.BufferedReader, raw), options, stack)
+            yield _decoded(cast(io.BufferedReader, raw), options, stack)._replace(path=path)
     except StreamWsError as error:
         raise StreamWsError(f"{display_name(path)}: {error}") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise StreamWsError(f"{display_name(path)}: the gzip data is cut short or damaged ({error})") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
+        raise StreamWsError(f"{display_name(path)}: the zipped data is cut short or damaged ({error})") from None
     except UnicodeError as error:
         raise StreamWsError(f"{display_name(path)}: cannot be decoded ({error}); see --encoding") from None
     except OSError as error:
@@ -61,15 +61,11 @@ def _decoded(raw: io.BufferedReader, options: LogOptions, stack: ExitStack) -> T
             return Text(_wrap(raw, "utf-8", stack), "{}")  # passed on as it comes, so that a pipe can be a live feed
         file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         shutil.copyfileobj(raw, file)
-    zipped_size = file.seek(0, io.SEEK_END)
-    if _peek(file).startswith(_GZIP):
-        file = cast(IO[bytes], gzip.GzipFile(fileobj=file, mode="rb"))
+    file, zipped_size = unpacked(file, options.notify)
     head = _peek(file)
-    if kind := _NOT_TEXT.get(head[:4]):
-        raise StreamWsError(f"it is {kind}, not a log; unpack it, or save it as CSV")
     chunks = _chunks(file, limit=max(BOMB_BYTES, BOMB_RATIO * zipped_size))
     if options.encoding:
-        deque(chunks, maxlen=0)
+        deque(chunks, maxlen=0)  # Read it through all the same, so that a bomb is refused before any event is used.
     encoding = options.encoding or detect_encoding(head, chunks, options.notify)
     file.seek(0)
     stream = _wrap(file, encoding, stack)
@@ -99,6 +95,7 @@ def _chunks(file: IO[bytes], limit: int) -> Iterator[bytes]:
     for chunk in iter(partial(file.read, 1 << 20), b""):
         if file.tell() > limit:
             raise StreamWsError(
-                f"it unzips to over {BOMB_RATIO} times its size, like a gzip bomb; if it is a true log, unzip it first"
+                f"it unzips to over {BOMB_RATIO} times its size, like a zip or gzip bomb; "
+                "if it is a true log, unzip it first"
             )
         yield chunk

@@ -1,6 +1,5 @@
 """Stay tables in the paper's XML: an element per client, with its fields as attributes or child elements."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.sax import SAXParseException
 from xml.sax.handler import ContentHandler
@@ -10,9 +9,11 @@ from defusedxml import DefusedXmlException
 from defusedxml.expatreader import DefusedExpatParser
 
 from stream_ws.errors import StreamWsError
+from stream_ws.processing.mapping.rules import plain
+from stream_ws.processing.mapping.survey import Survey
 from stream_ws.recordings.cells import CellReader, Cells
-from stream_ws.recordings.columns import PAPER_NAMES, STAY_FIELDS, missing_columns, plain
-from stream_ws.recordings.entries import Entry
+from stream_ws.recordings.columns import PAPER_NAMES, STAY_FIELDS, missing_columns
+from stream_ws.recordings.entries import Parsed
 from stream_ws.recordings.options import LogOptions
 from stream_ws.recordings.source import Text
 
@@ -62,11 +63,12 @@ class _RowCollector(ContentHandler):
         name = name.rpartition(":")[2]
         if len(self.names) < 50:
             self.names[name] = None
-        if known := self._fields.get(plain(name)):
+        known = self._fields.get(plain(name))
+        if known:
             element.fields[known] = value.strip()
 
 
-def xml_entries(text: Text, options: LogOptions) -> Iterator[Entry]:
+def parse_xml(text: Text, options: LogOptions) -> Parsed:
     parser = DefusedExpatParser()
     collector = _RowCollector(parser, options)
     parser.setContentHandler(collector)
@@ -79,8 +81,11 @@ def xml_entries(text: Text, options: LogOptions) -> Iterator[Entry]:
     except SAXParseException as error:
         raise StreamWsError(f"line {error.getLineNumber()}: not valid XML: {error.getMessage()}") from None
     found = {name for row in collector.rows for name in row.fields}
+    if options.window:
+        found.add("window")
+    survey = Survey(options, "headers")
+    survey.add((name, None) for name in collector.names)
     if len(collector.names) > 1 and not found >= {"client", "arrival", "window"}:
-        ours = {name: alias for name, alias in PAPER_NAMES.items() if alias in collector.names}
-        raise missing_columns(list(collector.names), {**ours, **options.columns})
+        raise missing_columns(survey, text.path)
     rows = [Cells(line, dict.fromkeys(STAY_FIELDS, "") | fields) for line, fields in collector.rows]
-    return CellReader(rows, options, ".").stays(rows)
+    return Parsed(CellReader(rows, options, ".").stays(rows))
