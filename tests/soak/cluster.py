@@ -33,7 +33,7 @@ _HEAL_SECONDS = 300
 class Cluster:
     """The local broker keeps one partition of each internal topic, so one node coordinates every transaction."""
 
-    def __init__(self, directory):
+    def __init__(self, directory, overrides=None):
         ports = {node: free_port() for node in NODES}
         controllers = {node: f"{HOST}:{free_port()}" for node in NODES}
         voters = ",".join(f"{node}@{address}" for node, address in controllers.items())
@@ -42,6 +42,7 @@ class Cluster:
         for node in NODES:
             properties = {
                 **_PROPERTIES,
+                **(overrides or {}),
                 "node.id": str(node),
                 "listeners": f"PLAINTEXT://{HOST}:{ports[node]},CONTROLLER://{controllers[node]}",
                 "controller.quorum.voters": voters,

@@ -73,6 +73,12 @@ class WorkerProcess:
             return self
         raise AssertionError(f"a worker is not ready:\n{self.output()[-3000:]}")
 
+    def refusal(self):
+        """Wait for the worker to give up, and return the line in which it says why."""
+        assert self.process.wait(90) == 2, self.output()
+        assert "Traceback" not in self.output()
+        return self.output().splitlines()[-1]
+
     def kill(self):
         self.process.kill()
         self.process.wait()

@@ -56,15 +56,25 @@ def check_stored_state(connection: Connection, table: str, group: str, states: M
         raise table_behind(table, 0, "decisions have been made and have expired")
     settled = [partition for partition, span in table_spans.items() if span.settled == span.end]
     for partition in settled:
-        stored = checkpoints.get(partition)
-        check_table(table, partition, table_spans[partition], stored.checkpoint if stored else None, traces[partition])
+        checkpoint = checkpoints[partition].checkpoint if partition in checkpoints else None
+        check_table(table, partition, table_spans[partition], checkpoint, traces[partition])
+    if states[topics.events].presence is Presence.ABSENT:
+        return
     try:
-        with Reader(connection, topics.events) as reader:
-            for partition in settled:
-                if partition in checkpoints and states[topics.events].presence is Presence.PRESENT:
-                    check_events(reader, partition, states[topics.events], checkpoints[partition], traces[partition])
+        with events_reader(connection, table) as reader:
+            for partition in checkpoints.keys() & settled:
+                stored = checkpoints[partition]
+                check_events(reader, partition, states[topics.events], stored.checkpoint)
+                if stored.checkpoint.topic_ids is None and traces[partition].group_offset is None:
+                    _check_events_are_older(reader, partition, stored)
     except KafkaException as error:
         raise StreamWsError(f"cannot check {topics.events}: {connection.explain(error)}") from None
+
+
+def events_reader(connection: Connection, table: str) -> Reader:
+    """A reader that sees the same events as the engine that has this table. Faust also sees aborted ones."""
+    is_faust = table == connection.topics.faust_table
+    return Reader(connection, connection.topics.events, "read_uncommitted" if is_faust else "read_committed")
 
 
 def check_table(table: str, partition: int, span: Span, checkpoint: Checkpoint | None, traces: Traces) -> None:
@@ -95,19 +105,15 @@ def check_events(
     reader: Reader,
     partition: int,
     events: TopicState,
-    stored: StoredCheckpoint,
-    traces: Traces,
+    checkpoint: Checkpoint,
     keep_going: Callable[[], object] = lambda: True,
 ) -> None:
     """Stop unless the events go on from where the checkpoint ends. Raises `KafkaException` if Kafka is silent."""
-    checkpoint = stored.checkpoint
     if checkpoint.in_use and checkpoint.topic_ids:
         check_same_topic(reader.topic, events, checkpoint.topic_ids.events)
     check_offset(reader.connection, reader.topic, partition, checkpoint.offset)
     if checkpoint.last_event:
         check_last_read(reader, partition, checkpoint.offset, checkpoint.last_event, keep_going)
-    elif checkpoint.in_use and not checkpoint.topic_ids and traces.group_offset is None:
-        _check_events_are_older(reader, partition, stored, keep_going)
 
 
 def first_event(connection: Connection, partition: int) -> int:
@@ -143,9 +149,7 @@ def table_behind(table: str, partition: int, evidence: str) -> DataLoss:
     )
 
 
-def _check_events_are_older(
-    reader: Reader, partition: int, stored: StoredCheckpoint, keep_going: Callable[[], object]
-) -> None:
+def _check_events_are_older(reader: Reader, partition: int, stored: StoredCheckpoint) -> None:
     """A checkpoint of the first release names neither its topic nor its last event, so two other signs must do.
 
     Deleting a topic deletes the group's offsets, which the caller has found missing. And a new topic's events are
@@ -154,7 +158,7 @@ def _check_events_are_older(
     offset = stored.checkpoint.offset
     start = spans(reader.connection, reader.topic, [partition])[partition].start
     with suppress(OffsetGone):
-        records = records_between(reader, partition, max(start, offset - _RECENT_OFFSETS), offset, keep_going)
+        records = records_between(reader, partition, max(start, offset - _RECENT_OFFSETS), offset)
         if records and all(record.timestamp()[1] > stored.timestamp for record in records):
             raise DataLoss(
                 f"the topic {reader.topic} was deleted and recreated, since its events before offset {offset} of "

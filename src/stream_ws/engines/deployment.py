@@ -30,6 +30,7 @@ class Deployment(NamedTuple):
 
     connection: Connection
     table: str  # This is the topic in which the worker's engine keeps its state.
+    group: str  # This is the consumer group that shares out the events.
     layout: Layout
     fixed: FixedSettings
     states: Mapping[str, TopicState]
@@ -75,7 +76,7 @@ def open_deployment(connection: Connection, table: str, group: str, settings: Se
             f"max.message.bytes to at least {_SMALLEST_LIMIT} on {', '.join(names)}"
         )
     fixed = FixedSettings.of(settings, layout.partitions, layout.allocation_partitions)
-    return Deployment(connection, table, layout, fixed, states, frozenset(warnings))
+    return Deployment(connection, table, group, layout, fixed, states, frozenset(warnings))
 
 
 def check_may_restate(deployment: Deployment, stated: FixedSettings, only_worker: bool) -> None:

@@ -37,13 +37,13 @@ def find_traces(
     for decision in _last_decisions(connection, to_search):
         traces[home_partition(decision.pool, partitions)].latest_seqs[decision.pool] = decision.seq
     try:
-        offsets = group_offsets(connection, group, connection.topics.events)
+        offsets = group_offsets(connection, group, connection.topics.events, wanted)
     except KafkaException as error:
         warn("cannot compare the table with the consumer group's offsets", cause=connection.explain(error))
         return traces
-    for partition, place in offsets.items():
-        traces[partition].group_offset = place.offset
-        traces[partition].offset_has_note = place.metadata == OFFSET_NOTE
+    for place in offsets:
+        traces[place.partition].group_offset = place.offset
+        traces[place.partition].offset_has_note = place.metadata == OFFSET_NOTE
     return traces
 
 

@@ -5,6 +5,7 @@ After an outage, librdkafka can be left for good with no broker or no leader for
 """
 
 import threading
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import TypeVar
@@ -16,6 +17,9 @@ _CLOSE_SECONDS = 1
 _KEEP_SECONDS = 30  # No request of ours has a longer timeout.
 
 Result = TypeVar("Result")
+
+# A producer is often discarded because it was fenced, and it is then no news that it cannot abort its transaction.
+warnings.filterwarnings("ignore", "Producer abort_transaction failed during close", RuntimeWarning, module=__name__)
 
 
 def discard(client: Consumer | Producer) -> None:

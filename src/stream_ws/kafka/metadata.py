@@ -1,16 +1,17 @@
 """Asking the cluster about its topics, brokers and groups. Nothing here changes anything."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicCollection, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, TopicCollection, TopicPartition
 from confluent_kafka.admin import ConfigResource, ResourceType
 
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
+from stream_ws.kafka.disposal import discard
 from stream_ws.kafka.retries import retry
 
 REQUEST_SECONDS = 5
@@ -104,13 +105,16 @@ def broker_config(connection: Connection) -> Config:
         return {}
 
 
-def group_offsets(connection: Connection, group: str, topic: str) -> dict[int, TopicPartition]:
-    """The offsets that a consumer group has committed in a topic, by partition. Raises `KafkaException`."""
-    request = [ConsumerGroupTopicPartitions(group)]
-    with connection.replacing_admin_on_timeout():
-        answer = connection.admin.list_consumer_group_offsets(request, request_timeout=REQUEST_SECONDS)[group].result()
-    places = answer.topic_partitions or []
-    return {place.partition: place for place in places if place.topic == topic and place.offset >= 0}
+def group_offsets(connection: Connection, group: str, topic: str, partitions: Iterable[int]) -> list[TopicPartition]:
+    """The offsets that a consumer group has committed in these partitions. Raises `KafkaException`."""
+    # An older client may still be asking a coordinator that has died, so this takes a new one. It never joins the
+    # group, and its isolation level keeps it from waiting for open transactions.
+    consumer = connection.consumer({"group.id": group, "isolation.level": "read_uncommitted"})
+    try:
+        places = consumer.committed([TopicPartition(topic, partition) for partition in partitions], REQUEST_SECONDS)
+    finally:
+        discard(consumer)
+    return [place for place in places if place.offset >= 0]
 
 
 def _configs(connection: Connection, resources: list[ConfigResource]) -> dict[str, Config]:

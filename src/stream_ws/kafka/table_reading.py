@@ -21,33 +21,27 @@ _HELD_UP_SECONDS = 10
 
 
 class StoredCheckpoint(NamedTuple):
-    """A checkpoint, with the place and time at which the table holds it."""
+    """A checkpoint, with the time at which it was written."""
 
     checkpoint: Checkpoint
-    table_offset: int
     timestamp: int  # It is in Unix milliseconds.
 
     @classmethod
     def of(cls, message: Message) -> "StoredCheckpoint":
-        return cls(decode_checkpoint(message.value() or b""), message.offset() or 0, message.timestamp()[1])
-
-
-class TableRead(NamedTuple):
-    """What `read_table` found besides the rows."""
-
-    span: Span
-    latest: StoredCheckpoint | None
+        return cls(decode_checkpoint(message.value() or b""), message.timestamp()[1])
 
 
 def read_table(
     connection: Connection, partition: int, snapshot: Snapshot, keep_going: Callable[[], object] = lambda: True
-) -> TableRead:
-    """Add a partition's committed rows to `snapshot`: all that there are now, and never half of a transaction."""
+) -> Span:
+    """Add a partition's committed rows to `snapshot`: all that there are now, and never half of a transaction.
+
+    Returns the partition's offsets as they were when the reading began.
+    """
     topic = connection.topics.schedule
     span = spans(connection, topic, [partition])[partition]
     if span.start == span.end:
-        return TableRead(span, None)
-    last_checkpoint = None
+        return span
     with Reader(connection, topic) as reader:
         reader.start(partition, span.start)
         at_checkpoint = True  # Every transaction ends with a checkpoint, so there the rows are consistent.
@@ -57,12 +51,11 @@ def read_table(
             for message in messages:
                 key = message.key()
                 value = message.value()
+                # Only tombstones have headers, and asking every row for them would slow a restore.
                 snapshot.add(key, value, message.headers() if value is None else None)
                 at_checkpoint = key == CHECKPOINT_KEY
-                if at_checkpoint:
-                    last_checkpoint = message
-                    if (message.offset() or 0) >= span.end:
-                        return TableRead(span, StoredCheckpoint.of(message))
+                if at_checkpoint and (message.offset() or 0) >= span.end:
+                    return span
             if messages:
                 heard_at = time.monotonic()
             silence = time.monotonic() - heard_at
@@ -71,7 +64,7 @@ def read_table(
             if not at_checkpoint and silence > _QUIET_SECONDS:
                 # A record that another program wrote has no checkpoint after it, so the log's end must do instead.
                 at_checkpoint = reader.positions[partition] >= spans(connection, topic, [partition])[partition].end
-    return TableRead(span, None if last_checkpoint is None else StoredCheckpoint.of(last_checkpoint))
+    return span
 
 
 def latest_checkpoints(connection: Connection, table: str, partitions: int) -> dict[int, StoredCheckpoint]:

@@ -24,16 +24,16 @@ class _VersionAlone(Struct):
 Stored = TypeVar("Stored", bound=_Versioned)
 
 
-def decode_stored(decode: Callable[[bytes], Stored], value: bytes) -> Stored:
+def decode_stored(decode: Callable[[bytes], Stored], value: bytes, newest: int = FORMAT_VERSION) -> Stored:
     """Decode a value of the table, or raise a `StreamWsError` that tells a newer format from a damaged record."""
     try:
         stored = decode(value)
     except (ValueError, RecursionError) as error:
         # A newer format may have any shape, so look at the version alone before calling the record damaged.
-        _check_version(_version_of(value))
+        _check_version(_version_of(value), newest)
         raise damaged_table(f"a row that cannot be read ({error})") from None
-    if stored.version != FORMAT_VERSION:
-        _check_version(stored.version)
+    if stored.version > newest:
+        _check_version(stored.version, newest)
     return stored
 
 
@@ -48,8 +48,8 @@ def _version_of(value: bytes) -> int:
         raise damaged_table(f"a record that is not a row, {brief(value)}") from None
 
 
-def _check_version(version: int) -> None:
-    if version > FORMAT_VERSION:
+def _check_version(version: int, newest: int) -> None:
+    if version > newest:
         raise StreamWsError(
-            f"the table has rows of format {version} and this release reads up to {FORMAT_VERSION}: upgrade stream-ws"
+            f"the table has rows of format {version} and this release reads up to {newest}: upgrade stream-ws"
         )

@@ -5,7 +5,8 @@ import pytest
 from msgspec.structs import replace
 
 from stream_ws import Follower, StreamWsError, Timetable
-from stream_ws.engines.faust.entries import EntryProcessor, Progress
+from stream_ws.engines.faust.entries import EntryProcessor
+from stream_ws.engines.faust.progress import Progress
 from stream_ws.processing.events import Event, encode
 from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.records import SOURCE_HEADER

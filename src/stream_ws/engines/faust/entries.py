@@ -1,38 +1,34 @@
-"""The Faust engine's state: one table entry a pool, whole in itself, and a processor that skips what it has seen.
+"""The Faust engine's state: one table entry for each pool, and a processor that skips the events that it has seen.
 
-Without transactions any prefix of the table's changelog may survive a crash. So a pool is never spread over several
-entries, and each entry knows how far into the input it is.
+Without transactions, any prefix of the table's changelog may survive a crash. So a pool is never spread over several
+entries, and each entry knows how far into the events it is.
 """
 
 from collections.abc import Iterable, Iterator
-from functools import partial
-from hashlib import sha256
+from typing import Self
 
 import msgspec
 from msgspec import Struct
-from msgspec.structs import replace
 
-from stream_ws.errors import StreamWsError
+from stream_ws.engines.faust.bounded_pools import BoundedPools
 from stream_ws.processing.events import Event, encode
 from stream_ws.processing.fixed_settings import FixedSettings
-from stream_ws.processing.pools import Pools
 from stream_ws.processing.processor import Processor
 from stream_ws.processing.records import Record, forwarded_from
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.table import restore_pool
 from stream_ws.processing.versions import decode_stored
-from stream_ws.scheduling.changes import Changes, refused
 from stream_ws.scheduling.decisions import Allocation, Bridge
 from stream_ws.scheduling.pool import Pool
-from stream_ws.scheduling.refusals import LIMIT, Refusal
 from stream_ws.scheduling.rows import FORMAT_VERSION, Header, Row
 
-_SEAT_BYTES = 112  # the most that a `_Seat` takes besides its client's name
-_ENTRY_BYTES = 16_384  # kept for the key, the header and the marks
+# An entry with a cap, a lease, a stay or a closed pool has this version, so that the first release refuses it rather
+# than drop those. No follower reads this table, so none is locked out.
+_GUARDED_VERSION = FORMAT_VERSION + 1
 
 
-class _Seat(Struct, array_like=True, gc=False):
-    """What the scheduler needs of a row. No reader uses this table."""
+class _PackedRow(Struct, array_like=True, omit_defaults=True, gc=False):
+    """What the scheduler needs of a row, without the parts that only followers read."""
 
     client: str
     window: int
@@ -43,132 +39,117 @@ class _Seat(Struct, array_like=True, gc=False):
     bridge: Bridge | None
     due: int
     splits: tuple[int, ...]
+    stay: str | None = None
+    heard: int = 0
+    lease: int = 0
 
     @classmethod
-    def of(cls, row: Row) -> "_Seat":
-        at = row.decision
-        return cls(at.client, at.window, at.channel, at.period, at.offset, at.from_slot, at.bridge, row.due, row.splits)
+    def of(cls, row: Row) -> Self:
+        decision = row.decision
+        return cls(
+            decision.client,
+            decision.window,
+            decision.channel,
+            decision.period,
+            decision.offset,
+            decision.from_slot,
+            decision.bridge,
+            row.due,
+            row.splits,
+            row.stay,
+            row.heard,
+            row.lease,
+        )
 
-    def row(self, pool: str) -> Row:
-        placed = partial(Allocation, pool, 0, 0, self.client, self.window, self.channel, None, self.period, self.offset)
-        return Row(FORMAT_VERSION, placed(self.from_slot, self.bridge), self.due, self.splits)
+    def unpack(self, pool: str) -> Row:
+        decision = Allocation(
+            pool,
+            seq=0,
+            round=0,
+            client=self.client,
+            window=self.window,
+            channel=self.channel,
+            previous_channel=None,
+            period=self.period,
+            offset=self.offset,
+            from_slot=self.from_slot,
+            bridge=self.bridge,
+        )
+        return Row(FORMAT_VERSION, decision, self.due, self.splits, stay=self.stay, heard=self.heard, lease=self.lease)
 
 
 class _Entry(Struct):
+    """Stored tables use these names as keys."""
+
     version: int
     ground: FixedSettings
     pool: str
-    seen: dict[int, int]  # partition -> the latest offset taken from it, directly or forwarded
+    seen: dict[int, int]  # For each partition, this is the latest offset taken from it, directly or as a forward.
     header: Header
-    seats: list[_Seat]
+    seats: list[_PackedRow]
 
 
-class Progress(Struct, frozen=True):
-    """A partition's checkpoint. Decisions on the events from `offset` to `begun` may be out, and must be repeated."""
-
-    version: int
-    ground: FixedSettings
-    offset: int
-    begun: int
-    settings: str  # a digest of those under which they were made
-
-    @classmethod
-    def start(cls, stored: bytes | None, first: int, ground: FixedSettings, settings: Settings) -> "Progress":
-        digest = sha256(msgspec.json.encode(settings, order="deterministic")).hexdigest()
-        if stored is None:
-            return cls(FORMAT_VERSION, ground, first, first, digest)
-        progress = decode_stored(_PROGRESS.decode, stored)
-        ground.check(progress.ground)
-        if progress.begun > progress.offset and progress.settings != digest:
-            raise StreamWsError(
-                "the last worker stopped within a batch, whose decisions must be repeated as they were: "
-                "run with its policy, lead and limits until the lag is gone, stop cleanly, and change them then"
-            )
-        return replace(progress, settings=digest)
+_decode_entry = msgspec.msgpack.Decoder(_Entry).decode
 
 
-_ENTRY = msgspec.msgpack.Decoder(_Entry)
-_PROGRESS = msgspec.json.Decoder(Progress)
+def entry_key(partition: int, pool: str) -> bytes:
+    return encode([partition, pool])
 
 
-def entry_key(partition: int, pool: str | None = None) -> bytes:
-    """Without `pool`, the key of the partition's checkpoint."""
-    return encode([partition] if pool is None else [partition, pool])
-
-
-class _BoundedPools(Pools):
-    """Refuses the arrival that could make a pool's entry too large. The bound does not depend on batching."""
-
-    def __init__(self, settings: Settings, room: int) -> None:
-        super().__init__(settings)
-        self._room = room - _ENTRY_BYTES
-        self._sizes: dict[str, int] = {}
-
-    def adopt(self, pool: Pool) -> None:
-        super().adopt(pool)
-        self._sizes[pool.name] = sum(map(_size, pool))
-
-    def serve(self, event: Event, lead: int | None = None, origin: int | None = None) -> Changes:
-        size = self._sizes.get(event.pool, 0)
-        is_newcomer = event.type == "arrival" and event.client not in self.get(event.pool, ())
-        if is_newcomer and size + _size(event.client) > self._room:
-            reason = (
-                f"the pool is too large for the Faust engine, whose limit is one table entry of {self._room} bytes: "
-                "use --engine kafka"
-            )
-            return refused(Refusal(reason, LIMIT))
-        changes = super().serve(event, lead, origin)
-        for decision in changes.decisions:
-            if decision.type == "allocation":
-                size += _size(decision.client)
-            elif decision.type == "release":
-                size -= _size(decision.client)
-        self._sizes[event.pool] = size
-        return changes
-
-
-def _size(client: str) -> int:
-    return _SEAT_BYTES + len(client.encode())
+def is_entry_of(partition: int, key: bytes) -> bool:
+    return key.startswith(b"[%d," % partition)
 
 
 class EntryProcessor(Processor):
+    """A processor that is restored from `stored` entries, and that can be given the same records again."""
+
     def __init__(
-        self, stored: Iterable[bytes], settings: Settings, ground: FixedSettings, partition: int, room: int
+        self, stored: Iterable[bytes], settings: Settings, fixed: FixedSettings, partition: int, room: int
     ) -> None:
-        pools = _BoundedPools(settings, room)
-        super().__init__(pools, partition, ground.partitions, room)
-        self._ground = ground
+        super().__init__(BoundedPools(settings, room), partition, fixed.partitions, room)
+        self._fixed = fixed
         self._seen: dict[str, dict[int, int]] = {}
         self._changed: set[str] = set()
-        for entry in (decode_stored(_ENTRY.decode, value) for value in stored):
-            ground.check(entry.ground)
-            rows = (seat.row(entry.pool) for seat in entry.seats)
-            pools.adopt(restore_pool(entry.pool, entry.header, rows, settings))
+        for value in stored:
+            entry = decode_stored(_decode_entry, value, newest=_GUARDED_VERSION)
+            fixed.check(entry.ground)
+            rows = (packed.unpack(entry.pool) for packed in entry.seats)
+            self.pools.adopt(restore_pool(entry.pool, entry.header, rows, settings))
             self._seen[entry.pool] = entry.seen
+
+    def headers(self) -> dict[str, Header]:
+        """The header of every pool, open or closed."""
+        return {**self.pools.closed, **{name: pool.header() for name, pool in self.pools.items()}}
 
     def fresh(self, pool: str, events: list[tuple[Event, Record]]) -> list[tuple[Event, Record]]:
         self._changed.add(pool)
         seen = self._seen.setdefault(pool, {})
-        return [(event, record) for event, record in events if not self._is_repeat(record, seen)]
-
-    def _is_repeat(self, record: Record, seen: dict[int, int]) -> bool:
-        """A record read again after a crash, or a second copy of a forwarded one."""
-        source = forwarded_from(record)
-        marks = {self._partition: record.offset()}
-        if source and 0 <= source.partition < self._ground.partitions and 0 <= source.offset < 2**63:
-            marks.setdefault(source.partition, source.offset)
-        if any(offset <= seen.get(partition, -1) for partition, offset in marks.items()):
-            return True
-        seen.update(marks)
-        return False
+        fresh = []
+        for event, record in events:
+            places = self._places_of(record)
+            if all(offset > seen.get(partition, -1) for partition, offset in places.items()):
+                seen.update(places)
+                fresh.append((event, record))
+        return fresh
 
     def changed_entries(self) -> Iterator[tuple[bytes, bytes]]:
-        """Those of the pools that have had a record since the last call."""
+        """The keys and entries of the pools that have had a record since the last call."""
         while self._changed:
             name = self._changed.pop()
-            if not (pool := self.pools.get(name)):
-                del self._seen[name]
-                continue
-            seats = [_Seat.of(row) for client in pool if (row := pool.row(client))]
-            entry = _Entry(FORMAT_VERSION, self._ground, name, self._seen[name], pool.header(), seats)
-            yield entry_key(self._partition, name), msgspec.msgpack.encode(entry)
+            if name in self.pools or name in self.pools.closed:
+                yield entry_key(self._partition, name), msgspec.msgpack.encode(self._entry(self.pools[name]))
+            else:
+                del self._seen[name]  # None of its events opened the pool.
+
+    def _places_of(self, record: Record) -> dict[int, int]:
+        """The record's offset by partition. A forward also has its original's, since a crash can forward it twice."""
+        places = {self._partition: record.offset()}
+        source = forwarded_from(record)
+        if source and source.partition < self._fixed.partitions:
+            places.setdefault(source.partition, source.offset)
+        return places
+
+    def _entry(self, pool: Pool) -> _Entry:
+        version = _GUARDED_VERSION if pool.needs_guard() else FORMAT_VERSION
+        rows = [_PackedRow.of(row) for row in map(pool.row, pool) if row is not None]
+        return _Entry(version, self._fixed, pool.name, self._seen[pool.name], pool.header(), rows)

@@ -29,7 +29,9 @@ _TUNING: dict[str, Any] = {
 
 class FaustWorker:
     def __init__(self, connection: Connection, settings: Settings, status: Status, plan: TopicPlan) -> None:
-        self._connection, self._status, self._stopping = connection, status, False
+        self._connection = connection
+        self._status = status
+        self._stopping = False
         self._directory = tempfile.TemporaryDirectory(prefix="stream-ws-faust-")
         self._app = faust.App(
             f"{connection.prefix}.faust",
@@ -46,7 +48,8 @@ class FaustWorker:
     def run(self) -> None:
         with self._directory:
             asyncio.run(self._serve())
-        if isinstance(crash := self._app.crash_reason, StreamWsError):
+        crash = self._app.crash_reason
+        if isinstance(crash, StreamWsError):
             raise crash
         if crash:
             raise StreamWsError(f"Faust stopped: {self._connection.redact(repr(crash))}")
@@ -56,8 +59,8 @@ class FaustWorker:
         app.finalize()
         starting = asyncio.ensure_future(app.start())
         while not (self._stopping or app.crash_reason):
-            if starting.done() and (error := starting.exception()):
-                app.crash_reason = error
+            if starting.done() and starting.exception():
+                app.crash_reason = starting.exception()
             self._status.beat()
             self._status.lagging(self._lag() if self._status.ready else 0)
             await asyncio.sleep(0.1)
@@ -65,18 +68,20 @@ class FaustWorker:
         await asyncio.wait([asyncio.ensure_future(app.stop())], timeout=10)
 
     def _lag(self) -> int:
-        ends, read = self._app.monitor.tp_end_offsets, self._app.monitor.tp_read_offsets
+        ends = self._app.monitor.tp_end_offsets
+        read = self._app.monitor.tp_read_offsets
         events = self._connection.topics.events
         return sum(max(ends.get(place, 0) - offset - 1, 0) for place, offset in read.items() if place.topic == events)
 
 
 def _credentials(config: Mapping[str, str]) -> Credentials | None:
-    """librdkafka's TLS and SASL properties, for Faust's own client."""
+    """Translate librdkafka's TLS and SASL properties for Faust's own client."""
     protocol = config.get("security.protocol", "").upper()
     context = None
     if protocol.endswith("SSL"):
         context = ssl.create_default_context(cafile=config.get("ssl.ca.location"))
-        if certificate := config.get("ssl.certificate.location"):
+        certificate = config.get("ssl.certificate.location")
+        if certificate:
             context.load_cert_chain(certificate, config.get("ssl.key.location"), config.get("ssl.key.password"))
     if not protocol.startswith("SASL"):
         return faust.SSLCredentials(context) if context else None

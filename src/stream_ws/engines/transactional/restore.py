@@ -19,7 +19,7 @@ from stream_ws.kafka.connection import is_permanent
 from stream_ws.kafka.continuity import check_offset
 from stream_ws.kafka.disposal import in_background
 from stream_ws.kafka.reading import Reader
-from stream_ws.kafka.table_reading import StoredCheckpoint, read_table
+from stream_ws.kafka.table_reading import read_table
 from stream_ws.kafka.transactional import GaveUp
 from stream_ws.processing.checkpoint import Checkpoint
 from stream_ws.processing.fixed_settings import START_AFRESH
@@ -90,38 +90,37 @@ class Restorer:
             if claim.held:
                 fence(connection, claim)
         with self._reads:
-            group = connection.worker_group
-            found = find_traces(connection, group, [claim.partition], layout.partitions, layout.allocation_partitions)
-            traces = found[claim.partition]
-            snapshot, stored, table_end = self._read(claim, traces)
-            if stored:
-                self._check_settings(stored.checkpoint, only_worker)
+            group = self._deployment.group
+            traces = find_traces(connection, group, [claim.partition], layout.partitions, layout.allocation_partitions)
+            snapshot, table_end = self._read(claim, traces[claim.partition])
+            if snapshot.checkpoint:
+                self._check_settings(snapshot.checkpoint, only_worker)
                 with Reader(connection, events) as reader:
                     state = self._deployment.states[events]
-                    check_events(reader, claim.partition, state, stored, traces, lambda: claim.held)
+                    check_events(reader, claim.partition, state, snapshot.checkpoint, lambda: claim.held)
         return self._build(claim, snapshot, table_end, began)
 
     def _reload(self, claim: Claim, known_end: int) -> Restored:
         began = time.monotonic()
         with self._reads:
-            snapshot, stored, table_end = self._read(claim, Traces())
+            snapshot, table_end = self._read(claim, Traces())
         if table_end < known_end:
             raise table_behind(self._deployment.table, claim.partition, f"it has had {known_end} records")
-        if stored:
+        if snapshot.checkpoint:
             events = self._connection.topics.events
-            check_offset(self._connection, events, claim.partition, stored.checkpoint.offset)
+            check_offset(self._connection, events, claim.partition, snapshot.checkpoint.offset)
         return self._build(claim, snapshot, table_end, began)
 
-    def _read(self, claim: Claim, traces: Traces) -> tuple[Snapshot, StoredCheckpoint | None, int]:
-        """The partition's rows, its last checkpoint, and the offset at which it ends."""
+    def _read(self, claim: Claim, traces: Traces) -> tuple[Snapshot, int]:
+        """The records of the table's partition, and the offset at which it ends."""
         snapshot = Snapshot()
-        span, stored = read_table(self._connection, claim.partition, snapshot, lambda: claim.held)
+        span = read_table(self._connection, claim.partition, snapshot, lambda: claim.held)
         if not claim.held:
             raise GaveUp
         table = self._deployment.table
         check_table(table, claim.partition, span, snapshot.checkpoint, traces)
         check_headers(table, claim.partition, snapshot.headers, traces)
-        return snapshot, stored, span.end
+        return snapshot, span.end
 
     def _check_settings(self, checkpoint: Checkpoint, only_worker: bool) -> None:
         if checkpoint.in_use:
