@@ -1,5 +1,6 @@
 """`stream-ws verify`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -7,11 +8,11 @@ import typer
 
 from stream_ws.analysis import verify as verifying
 from stream_ws.cli.declaring import option
-from stream_ws.cli.options import LimitOptions, Log, duration, lead_length
+from stream_ws.cli.options import LimitOptions, Log, PolicyOptions, duration
 from stream_ws.cli.reading_options import ReadingOptions
 from stream_ws.cli.terminal import Refusals, counted, meter, note, say
 from stream_ws.errors import StreamWsError
-from stream_ws.processing.settings import Clock, Settings
+from stream_ws.processing.settings import Clock
 from stream_ws.recordings.reading import read_decisions, read_log
 from stream_ws.recordings.source import STANDARD_STREAM
 
@@ -24,30 +25,31 @@ def verify(
     log: Log,
     decisions: Annotated[Path, typer.Argument(metavar="DECISIONS", help="The decisions as JSON Lines, from seq 1.")],
     reading: ReadingOptions,
+    policy: PolicyOptions,
     limits: LimitOptions,
     clock: Annotated[Clock | None, option("--clock", _CLOCK_HELP)] = None,
     lead: Annotated[str | None, option("--lead", _LEAD_HELP, metavar="DURATION")] = None,
     max_delay: Annotated[str | None, option("--max-delay", _DELAY_HELP, metavar="DURATION")] = None,
 ) -> None:
-    """Prove that decisions serve a log in time, with no collision and no missed window."""
+    """Prove that decisions serve a log in time, with no collision and no missed window. Give it the run's options."""
     if log == decisions == STANDARD_STREAM:
         raise StreamWsError("LOG and DECISIONS cannot both be standard input")
-    options = reading.log_options()
+    settings = policy.settings(reading.slot, Clock.EVENT, lead or "0s", limits.limits())
+    longest_wait = None if max_delay is None else replace(settings, lead=duration("--max-delay", max_delay))
     refusals = Refusals(log)
-
-    def in_slots(length: int) -> int:
-        """A delay is rounded to whole slots in the same way as a lead."""
-        return Settings(slot_length=options.slot_length, lead=length).lead_slots
-
     with meter("verifying") as progress:
         verdict = verifying.verify(
-            progress.track(refusals.sift(read_log(log, options))),
+            progress.track(refusals.sift(read_log(log, reading.log_options()))),
             read_decisions(decisions),
-            limits.limits(),
-            options.slot_length,
+            settings.limits,
+            settings.slot_length,
             clock,
-            lead_slots=None if lead is None else in_slots(lead_length(lead)),
-            max_delay_slots=None if max_delay is None else in_slots(duration("--max-delay", max_delay)),
+            lead_slots=None if lead is None else settings.lead_slots,
+            # A delay includes the lead, so it is rounded to whole slots in the same way.
+            max_delay_slots=None if longest_wait is None else longest_wait.lead_slots,
+            max_channels=settings.max_channels,
+            lease_slots=settings.lease_slots,
+            policy_of=settings.policy_of,
         )
     if refusals.count:
         note(f"{counted(refusals.count, 'bad row')} left out: only accepted events need decisions")
@@ -65,6 +67,8 @@ def report(verdict: verifying.Verdict) -> None:
         raise typer.Exit(1)
     if verdict.rounds:
         say(f"timing: {verdict.timing}")
+    if verdict.turned_away:
+        say(f"cap: {counted(verdict.turned_away, 'arrival')} turned away, none while a channel stood empty")
     size = f"decisions: {verdict.decisions:,}, rounds: {verdict.rounds:,}, pools: {verdict.pools:,}"
     say(f"verified: no collision, no missed window, every accepted event served in order ({size})")
     for gap in verdict.unchecked:

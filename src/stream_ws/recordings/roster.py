@@ -1,6 +1,7 @@
-"""Who is present in each pool as a log goes by, and so which events are rounds.
+"""Who is present in each pool as a log goes by, and so in which slot an event is that states none.
 
-This restates the rules of admission without the scheduler, for `send` and for `verify`, which must not trust it.
+`send` needs this to give such events the slots that `replay` would. It knows nothing of caps and leases, which are the
+worker's to apply, so it takes every arrival to be admitted and nobody to expire.
 """
 
 from collections import defaultdict
@@ -13,30 +14,39 @@ class Roster:
     def __init__(self, limits: Limits, slot_length: int) -> None:
         self._limits = limits
         self._max_jump = limits.max_jump // slot_length
-        self._windows: defaultdict[str, dict[str, int]] = defaultdict(dict)  # by pool and client
+        self._arrivals: defaultdict[str, dict[str, Event]] = defaultdict(dict)  # Each pool's clients' latest arrivals.
         self._slots: dict[str, int] = {}
 
     def slot_of(self, event: Event) -> int:
-        """An event that states no slot is in its pool's last."""
+        """An event that states no slot is in its pool's latest."""
         return self._slots.get(event.pool, 0) if event.slot is None else event.slot
 
     def is_round(self, event: Event) -> bool:
-        """On the wall clock. On the event clock it must also not be a jump."""
-        windows = self._windows.get(event.pool, {})
-        if event.client in windows:
-            return windows[event.client] != event.window
-        return event.type == "arrival" and len(windows) < self._limits.max_clients
+        """Whether the event moves its pool's clock, unless it is a jump. A tick does, though it is no true round."""
+        present = self._arrivals.get(event.pool, {})
+        latest = present.get(event.client)
+        if event.type == "arrival":
+            return latest.window != event.window if latest else len(present) < self._limits.max_clients
+        if event.type == "departure":
+            return latest is not None
+        if event.type == "close":
+            return bool(present)
+        return event.type == "tick" and event.pool in self._slots
 
     def is_extra_pool(self, event: Event) -> bool:
-        """Past the limit of a replay. A worker has that limit for each partition, and so may accept it."""
+        """Whether the event's pool is past the limit of a replay."""
         return event.pool not in self._slots and len(self._slots) >= self._limits.max_pools
 
     def is_jump(self, event: Event) -> bool:
-        return bool(self._windows.get(event.pool)) and self.slot_of(event) - self._slots[event.pool] > self._max_jump
+        if event.type == "tick" or not self._arrivals.get(event.pool):
+            return False
+        return self.slot_of(event) - self._slots[event.pool] > self._max_jump
 
     def accept(self, event: Event) -> None:
         self._slots[event.pool] = max(self._slots.get(event.pool, 0), self.slot_of(event))
         if event.type == "arrival":
-            self._windows[event.pool][event.client] = event.window
-        else:
-            del self._windows[event.pool][event.client]
+            self._arrivals[event.pool][event.client] = event
+        elif event.type == "departure":
+            del self._arrivals[event.pool][event.client]
+        elif event.type == "close":
+            self._arrivals.pop(event.pool, None)

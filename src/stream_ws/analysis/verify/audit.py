@@ -1,66 +1,68 @@
-"""Every accepted event was served, in order: the nth round of a pool answers its nth accepted event, and no other."""
+"""Every accepted event was served, in order, and every round has a cause. This hands each event to its pool's audit."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
-from stream_ws.analysis.verify.findings import Verdict
-from stream_ws.analysis.verify.rounds import Change, Cursor
-from stream_ws.analysis.verify.timing import Served, Timing
-from stream_ws.processing.settings import Clock
+from stream_ws.analysis.verify.members import Options
+from stream_ws.analysis.verify.pool_audit import Context, Mismatch, PoolAudit
+from stream_ws.analysis.verify.rounds import Change
+from stream_ws.processing.events import Event
 from stream_ws.recordings.entries import LoggedEvent
-from stream_ws.recordings.roster import Roster
-
-
-@dataclass
-class _Progress:
-    rounds: int = 0
-    from_slot: int = 0
 
 
 class Audit:
-    """Matches events with rounds, on the assumption that the run was on `clock`."""
+    """Matches events with rounds, on the assumption that the run was on the clock that `kind` stands for."""
 
-    def __init__(self, clock: Clock, roster: Roster, cursor: Cursor, timing: Timing, verdict: Verdict) -> None:
-        self.clock = clock
-        self.verdict = verdict
-        self.cursor = cursor
-        self.pools: dict[str, _Progress] = {}
-        self._roster = roster
-        self._timing = timing
+    def __init__(
+        self, kind: type[PoolAudit], context: Context, options_of: Callable[[str], Options], max_pools: int
+    ) -> None:
+        self.verdict = context.verdict
+        self.pools: dict[str, PoolAudit] = {}
+        self._open: set[str] = set()
+        self._kind = kind
+        self._context = context
+        self._options_of = options_of
+        self._max_pools = max_pools
 
     def add(self, entry: LoggedEvent) -> None:
-        event, roster = entry.event, self._roster
-        if event.pool in self.cursor.abandoned:
+        event = entry.event
+        name = event.pool
+        if name in self._context.cursor.abandoned or not (name in self._open or self._may_open(event)):
             return
-        if not roster.is_round(event) or (self.clock is Clock.EVENT and roster.is_jump(event)):
+        try:
+            reached_pool = self._pool(name).add(entry)
+        except Mismatch as mismatch:
+            self._give_up(name, mismatch)
             return
-        answer = self.cursor.peek(event.pool)
-        if roster.is_extra_pool(event) and not answer:
-            return
-        progress = self.pools.setdefault(event.pool, _Progress())
-        slot = roster.slot_of(event)
-        roster.accept(event)
-        what = f"the {event.type} of {event.client!r} on line {entry.line}"
-        problem: str | None
-        if answer is None:
-            problem = "the decisions end before it"
-        elif answer.number != progress.rounds + 1 or answer.changes != [Change(event.client, event.window)]:
-            problem = f"the next round, {answer.number}, does not do just that"
-        else:
-            served = Served(event.pool, what, slot, answer.from_slot, progress.from_slot)
-            problem = self._timing.objection(served)
-        if problem:
-            self.cursor.abandon(event.pool)  # Every later event would be blamed for the same fault.
-            self.verdict.add("unserved event", event.pool, f"{what} is round {progress.rounds + 1}, but {problem}")
-            return
-        self._timing.note(served)
-        self.cursor.take(event.pool)
-        progress.rounds += 1
-        progress.from_slot = served.from_slot
-        self.verdict.rounds += 1
+        if reached_pool and event.type == "close":
+            self._open.discard(name)
+        elif reached_pool:
+            self._open.add(name)
 
     def finish(self) -> None:
         """Call this once all the decisions have been read."""
-        for pool, rounds in self.cursor.waiting.items():
-            if rounds:
-                self.verdict.add("bad record", pool, f"round {rounds[0].number} answers no event of the log")
-        self._timing.conclude()
+        cursor = self._context.cursor
+        for name in dict.fromkeys([*self.pools, *cursor.waiting]):
+            if name not in cursor.abandoned:
+                try:
+                    self._pool(name).finish()
+                except Mismatch as mismatch:
+                    self._give_up(name, mismatch)
+        self._context.timing.conclude()
+
+    def _may_open(self, event: Event) -> bool:
+        if event.type not in ("arrival", "configure"):
+            return False
+        if len(self._open) < self._max_pools:
+            return True
+        # A replay refuses a pool past the limit. A worker has that limit for each partition, and so may accept it.
+        answer = self._context.cursor.peek(event.pool)
+        return answer is not None and answer.summary == Change(event.client, event.window)
+
+    def _pool(self, name: str) -> PoolAudit:
+        if name not in self.pools:
+            self.pools[name] = self._kind(name, self._options_of(name), self._context)
+        return self.pools[name]
+
+    def _give_up(self, name: str, mismatch: Mismatch) -> None:
+        self._context.cursor.abandon(name)
+        self.verdict.add(mismatch.kind, name, mismatch.detail)

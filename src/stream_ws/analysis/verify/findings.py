@@ -4,7 +4,17 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-Kind = Literal["collision", "missed window", "lost record", "unserved event", "bad record"]
+Kind = Literal[
+    "collision",
+    "missed window",
+    "lost record",
+    "unserved event",
+    "bad record",
+    "cap passed",
+    "needless refusal",
+    "live client released",
+    "expired client kept",
+]
 
 NAMED = 10  # This many findings of each kind are described. The others are only counted.
 
@@ -25,6 +35,7 @@ class Verdict:
     pools: int = 0
     rounds: int = 0
     decisions: int = 0
+    turned_away: int = 0  # This many arrivals had no round, and a cap may be why.
     counts: Counter[Kind] = field(default_factory=Counter)
     first: list[Finding] = field(default_factory=list)  # The first `NAMED` findings of each kind.
     timing: str = ""  # What was shown about when the events were served.

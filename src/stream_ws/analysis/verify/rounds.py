@@ -12,10 +12,16 @@ from stream_ws.scheduling.decisions import Assignment, Decision
 
 
 class Change(NamedTuple):
-    """A client came, left or got another window. Only an event can cause that, whereas a policy may move anyone."""
+    """A client came, left or got another window. That takes an event or an expiry, whereas a move does not."""
 
     client: str
     window: int  # It is 0 if the client has left.
+    reason: str | None = None  # This is why a client was released, unless it departed.
+
+
+# These stand for whole rounds. No client has an empty name, so neither can be mistaken for a client's change.
+MOVES_ONLY = Change("", 0)
+CLOSING = Change("", 0, "closed")
 
 
 @dataclass(slots=True)
@@ -24,6 +30,19 @@ class Round:
     from_slot: int
     decisions: dict[str, Decision] = field(default_factory=dict)  # The keys are the clients.
     changes: list[Change] = field(default_factory=list)
+
+    @property
+    def summary(self) -> Change | None:
+        """The one thing that the round does, or None if it does several."""
+        if not self.changes:
+            return MOVES_ONLY
+        if self.changes[0].reason == "closed":
+            return CLOSING if all(change.reason == "closed" for change in self.changes) else None
+        return self.changes[0] if len(self.changes) == 1 else None
+
+    @property
+    def is_expiry(self) -> bool:
+        return len(self.changes) == 1 and self.changes[0].reason == "expired"
 
 
 class RoundReader:
@@ -69,7 +88,8 @@ class RoundReader:
         current.decisions[decision.client] = decision
         window_after = decision.window if isinstance(decision, Assignment) else 0
         if window_after != window_before:
-            current.changes.append(Change(decision.client, window_after))
+            reason = None if isinstance(decision, Assignment) else decision.reason
+            current.changes.append(Change(decision.client, window_after, reason))
 
     def _round_of(self, decision: Decision) -> Round:
         latest = self._unfinished.get(decision.pool)

@@ -5,12 +5,15 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from stream_ws.analysis.verify.findings import Verdict
-from stream_ws.processing.times import DAY, SECOND, format_duration
+from stream_ws.processing.times import DAY, MILLISECOND, SECOND, format_duration
 
 _LONGEST_LEAD = 366 * DAY  # No worker accepts a longer one.
 _YEAR_2020 = 1_577_836_800 * SECOND  # No run is older than this, so a wall clock never shows an earlier time.
 _LONGEST_USUAL_SLOT = 3600 * SECOND
-_TRUE_TIMES = "a log from `record --timestamps`"
+_DELIVERY = 250 * MILLISECOND  # An event may be stamped this long before Kafka has it.
+_EXPIRY_DELAY = 2 * SECOND  # A worker releases a silent client within this time of its lease's end.
+_LONGEST_GRACE = 60 * SECOND  # After an outage, a worker waits for renewals as long as the lease, or this if shorter.
+TRUE_TIMES = "a log from `record --timestamps`"
 
 
 class Served(NamedTuple):
@@ -30,6 +33,11 @@ class Timing(ABC):
         self._slot_length = slot_length
         self._max_delay = max_delay
         self._verdict = verdict
+
+    @property
+    def least_lead(self) -> int:
+        """No round takes effect sooner than this many slots after its event."""
+        return 0
 
     @abstractmethod
     def objection(self, served: Served) -> str | None:
@@ -56,6 +64,10 @@ class EventTiming(Timing):
         super().__init__(slot_length, max_delay, verdict)
         self._lead = lead
         self._lead_is_inferred = lead is None
+
+    @property
+    def least_lead(self) -> int:
+        return self._lead or 0
 
     def objection(self, served: Served) -> str | None:
         if self._lead is None:
@@ -99,6 +111,22 @@ class WallTiming(Timing):
         self._early: defaultdict[str, list[Served]] = defaultdict(list)  # For each pool, in the order of their slots.
         self._ahead = 0  # The number of events whose stated time is taken to be wrong.
         self._longest_delay = 0
+        self.knows_true_times = max_delay is not None
+        self.slack = max(_DELIVERY // slot_length, 1)
+        self.saw_leases = False
+        self.saw_unplaced_refusal = False  # Some arrival may have been turned away just before or after an expiry.
+
+    def is_overdue(self, slot: int, from_slot: int) -> bool:
+        """Whether a round in `from_slot` is too late to be the answer to an event in `slot`."""
+        return self._max_delay is not None and from_slot - slot > self._max_delay
+
+    def is_long_expired(self, lapse: int, lease: int, now: int) -> bool:
+        """Whether a client whose lease ran out in slot `lapse` must have been released by slot `now`."""
+        if self._max_delay is None:
+            return False
+        grace = min(lease, _LONGEST_GRACE // self._slot_length) + _EXPIRY_DELAY // self._slot_length + 2
+        # The worker may have been late twice: in reading the last renewal, and in reading its own tick.
+        return now > lapse + grace + 2 * self._max_delay
 
     def objection(self, served: Served) -> str | None:
         # The user may have left out --slot, so allow for slots that are longer than we were told.
@@ -119,13 +147,18 @@ class WallTiming(Timing):
         self._longest_delay = max(self._longest_delay, delay)
         if delay <= 0:  # The event's own slot had begun when the worker read it.
             early.append(served)
-        elif self._max_delay is not None and delay > self._max_delay:
+        elif self.is_overdue(served.slot, served.from_slot):
             detail = f"{served.what} takes effect {self._duration(delay)} after its time, which is past --max-delay"
             self._verdict.add("unserved event", served.pool, detail)
-            self._verdict.hint(f"--max-delay needs the events' true times, as in {_TRUE_TIMES}")
+            self._verdict.hint(f"--max-delay needs the events' true times, as in {TRUE_TIMES}")
 
     def conclude(self) -> None:
         self._judge_early_events()
+        if self.saw_unplaced_refusal:
+            self._verdict.unchecked.append(
+                "that no channel stood empty when a client was turned away close to an expiry, since the files do not "
+                "say which of the two came first"
+            )
         if self._max_delay is not None:
             longest = self._duration(self._longest_delay)
             self._verdict.timing = f"on the wall clock, each event took effect after its time, and within {longest}"
@@ -133,12 +166,17 @@ class WallTiming(Timing):
         self._verdict.timing = "the decisions are those of a run on the wall clock"
         self._verdict.unchecked.append(
             "how soon each event was served, since the files do not say when a worker read it. "
-            f"To check that, give --max-delay and {_TRUE_TIMES}"
+            f"To check that, give --max-delay and {TRUE_TIMES}"
         )
+        if self.saw_leases:
+            self._verdict.unchecked.append(
+                "that silent clients were released in time. Early releases are found only if the log has true times. "
+                f"To check both, give --max-delay and {TRUE_TIMES}"
+            )
         if self._ahead:
             self._verdict.unchecked.append(
                 f"that no event was served before it happened: {self._ahead:,} state a time that had not come yet, "
-                f"which the wall clock ignores. To check that, verify {_TRUE_TIMES}"
+                f"which the wall clock ignores. To check that, verify {TRUE_TIMES}"
             )
 
     def _judge_early_events(self) -> None:
@@ -151,5 +189,5 @@ class WallTiming(Timing):
             self._verdict.add("unserved event", served.pool, detail)
             self._verdict.hint(
                 "check that --slot is the run's. If the run was on the wall clock and a producer's clock was ahead, "
-                f"give --clock wall without --max-delay, or verify {_TRUE_TIMES}"
+                f"give --clock wall without --max-delay, or verify {TRUE_TIMES}"
             )
