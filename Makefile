@@ -51,7 +51,7 @@ $(BIN)/python:
 .venv/quix: | $(BIN)/python
 	$(PYTHON) -m venv $@ && $@/bin/pip install --quiet --disable-pip-version-check quixstreams==3.28.1 || (rm -rf $@; false)
 
-# One stamp for each extra of pyproject.toml.
+# One stamp for each extra of pyproject.toml. Most installed modules are never imported, so none is byte-compiled ahead.
 .venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[$*]'
 	@touch $@

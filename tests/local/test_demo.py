@@ -3,12 +3,16 @@ import subprocess
 import sys
 import sysconfig
 
+import httpx
 import pytest
 from rich.console import Console
 
-from stream_ws import Pool
+from stream_ws import Pool, Settings
 from stream_ws.cli.demo_view import DemoView
+from stream_ws.local.demo_events import policies_for
+from stream_ws.processing.events import Event
 from stream_ws.scheduling.policies import POLICIES
+from tests.support.commands import COMMAND, wait_for
 from tests.support.histories import apply, history, interleaved, write_lines
 from tests.support.wheels import unpack_new_wheel
 
@@ -21,10 +25,54 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     path = os.pathsep.join((str(tmp_path / "site"), sysconfig.get_path("purelib"), sysconfig.get_path("platlib")))
     command = [sys.executable, "-S", "-m", "stream_ws", "demo", log]
     output = subprocess.check_output(command, cwd=tmp_path, env={**os.environ, "PYTHONPATH": path}, text=True)
-    *standings, verdict = output.splitlines()
+    standings = [line for line in output.splitlines() if "rounds=" in line]
+    verdict = output.splitlines()[-1]
     assert [line.split()[:2] for line in standings[-4:]] == [[policy, "rounds=200"] for policy in POLICIES]
     assert verdict.startswith("verified")
     assert "rounds: 800, pools: 8" in verdict
+
+
+@pytest.mark.kafka
+def test_the_demo_plays_on_while_its_page_is_open_and_verifies_what_the_page_added(tmp_path):
+    ticks = [Event("tick", "default", slot=slot) for slot in range(500)]  # These take six seconds to play.
+    log = write_lines(tmp_path / "log", [Event("arrival", "default", "meter", 4, 0), *ticks])
+    command = [*COMMAND, "demo", log, "--page-port", "0", "--metrics-port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as demo:
+        try:
+            announcement = next(line for line in demo.stderr if "live page" in line)
+            url, _, fragment = announcement.split()[-1].partition("#")
+            assert fragment == "pool=adaptive"
+            with httpx.Client(base_url=url, trust_env=False, timeout=60) as browser:
+                assert "<html" in browser.get("/").text
+                wait_for(lambda: shown_slot(browser) >= 500, "the second playing of the log")
+                added = browser.put("/pools/adaptive/clients/visitor", json={"window": 8, "slot": shown_slot(browser)})
+                assert added.status_code == 200
+            output, _ = demo.communicate(timeout=120)
+        finally:
+            demo.kill()
+    assert demo.returncode == 0
+    assert "adaptive   rounds=2 clients=2" in output
+    assert "rounds: 5, pools: 4" in output
+
+
+def shown_slot(browser):
+    """Ask for what the open page asks for, again and again."""
+    answer = browser.get("/pools/adaptive/overview")
+    return answer.json()["now"]["slot"] if answer.status_code == 200 else -1
+
+
+def test_a_cap_in_the_log_leaves_out_the_policies_that_cannot_hold_it():
+    assert policies_for([Event("configure", "p", max_channels=8)], Settings()) == ["adaptive"]
+    assert policies_for([Event("configure", "p", max_channels="none", lease=5)], Settings()) == list(POLICIES)
+
+
+def test_the_view_shows_a_pool_before_its_first_round_and_after_its_close():
+    view = DemoView()
+    view.update([Pool(max_channels=8).figures()])
+    (line,) = view.lines(final=True)
+    assert line.endswith("mean_objective=1.00 cap=8")
+    view.update([])
+    assert view.lines(final=True) == ["no pool is open"]
 
 
 def test_the_live_view_fits_a_standard_terminal_and_shows_each_policy():

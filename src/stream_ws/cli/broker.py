@@ -11,9 +11,10 @@ from stream_ws.local.broker import LocalBroker
 
 
 def broker(
-    port: Annotated[int, option("--port", "On loopback; 0 picks one.", min=0, max=65535)] = 9092,
+    port: Annotated[int, option("--port", "The port on loopback; 0 picks one.", min=0, max=65535)] = 9092,
     data_dir: Annotated[
-        Path | None, option("--data-dir", "Keep the topics here. By default they go with the broker.", metavar="DIR")
+        Path | None,
+        option("--data-dir", "Keep the topics here. By default they are deleted at the end.", metavar="DIR"),
     ] = None,
 ) -> None:
     """Run a real single-node Kafka until stopped. It needs neither Docker nor Java."""
@@ -26,6 +27,7 @@ def broker(
 
 
 def show_download(done: int, total: int) -> None:
+    """Report the download of Kafka's jars: on one line in a terminal, and otherwise on a few."""
     if not done:
         note("downloading Apache Kafka, once for this user (43 MB)")
     elif sys.stderr.isatty():

@@ -1,11 +1,12 @@
-"""The demo: a worker and a feed on a local broker, one pool per policy, and a check of what Kafka then holds."""
+"""The demo: a worker and a feed on a local broker, with one pool for each policy, and a check of what Kafka holds."""
 
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
-from itertools import count, takewhile
+from itertools import takewhile
 
 from msgspec.structs import replace as with_fields
 
@@ -13,79 +14,105 @@ from stream_ws.analysis.verify import Verdict, verify
 from stream_ws.engines.transactional.worker import Worker
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
-from stream_ws.kafka.recording import recorded_decisions
+from stream_ws.kafka.reading import spans
+from stream_ws.kafka.recording import recorded_decisions, recorded_events
 from stream_ws.kafka.sending import paced, send, with_slots
+from stream_ws.kafka.topics import require
 from stream_ws.monitoring.status import Status
 from stream_ws.processing.events import Event
 from stream_ws.processing.settings import Clock, Settings
-from stream_ws.processing.times import SECOND
 from stream_ws.recordings.entries import LoggedEvent
-from stream_ws.recordings.workloads import for_each_policy, policy_pool
+from stream_ws.recordings.workloads import policy_pool
 from stream_ws.scheduling.policies import POLICIES
 
 _FRAME_SECONDS = 0.2
 _STALL_SECONDS = 120
-_PLAY_SECONDS = 12
-
-
-def pace(events: Sequence[Event], slot_length: int) -> float:
-    """The speed at which the events take long enough to watch, and no longer."""
-    return _span(events) * slot_length / SECOND / min(_PLAY_SECONDS, 1 + len(events) / 100)
-
-
-def endlessly(events: Sequence[Event]) -> Iterator[Event]:
-    for shift in count(0, _span(events)):
-        for event in events:
-            yield event if event.slot is None else with_fields(event, slot=event.slot + shift)
-
-
-def _span(events: Sequence[Event]) -> int:
-    slots = [event.slot or 0 for event in events]
-    return max(slots) - min(slots) + 1
 
 
 class Demo:
-    def __init__(self, servers: str, settings: Settings, pools: Iterable[str], status: Status) -> None:
-        per_pool = {
-            policy_pool(name, pool): with_fields(settings.policy, name=name) for pool in pools for name in POLICIES
-        }
-        self._settings = replace(settings, pool_policies=per_pool, clock=Clock.EVENT, lead=0)
-        self._connection = Connection(servers)
-        self._status = status
+    """Each of `policies` gets its own copy of each of `pools`. The worker runs on the event clock, with no lead."""
 
-    def play(self, events: Iterable[Event], speed: float, frame: Callable[[], object]) -> None:
-        """Feed the events to every policy through Kafka, calling `frame` now and then, until all are scheduled."""
-        settings, over = self._settings, threading.Event()
-        worker = Worker(self._connection, settings, self._status)
-        stated = with_slots(takewhile(lambda _: not over.is_set(), events), settings.limits, settings.slot_length)
-        feed = for_each_policy(paced(stated, settings.slot_length, speed, over.wait))
-        with ThreadPoolExecutor(2) as threads:
+    def __init__(
+        self,
+        servers: str,
+        settings: Settings,
+        pools: Iterable[str],
+        status: Status,
+        policies: Sequence[str] = tuple(POLICIES),
+    ) -> None:
+        pool_policies = {
+            policy_pool(policy, pool): with_fields(settings.policy, name=policy)
+            for pool in pools
+            for policy in policies
+        }
+        self.connection = Connection(servers)
+        self._settings = replace(settings, pool_policies=pool_policies, clock=Clock.EVENT, lead=0)
+        self._status = status
+        self._policies = policies
+        self._working: Future[None] = Future()
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Run the worker for the length of the block. It then finishes every event that has reached Kafka."""
+        worker = Worker(self.connection, self._settings, self._status)
+        with ThreadPoolExecutor(1) as thread:
+            self._working = thread.submit(worker.run)
             try:
-                working = threads.submit(worker.run)
-                self._watch(lambda: self._status.ready, working, lambda: None)
-                feeding = threads.submit(send, self._connection, feed)
-                self._watch(lambda: feeding.done() and self._processed() >= feeding.result(), working, frame)
+                yield
+                self._catch_up(frame=lambda: None)
             finally:
-                over.set()
                 worker.stop()
 
-    def check(self, entries: Sequence[LoggedEvent]) -> Verdict:
-        """Read the decisions back from Kafka and verify them against the log."""
+    def play(self, events: Iterable[Event], speed: float, frame: Callable[[], object]) -> None:
+        """Within `working`, feed the events to every policy until all are scheduled. `frame` is called all the while."""
         settings = self._settings
-        log = (LoggedEvent(line, copy) for line, event in entries for copy in for_each_policy([event]))
-        return verify(log, recorded_decisions(self._connection), settings.limits, settings.slot_length, Clock.EVENT)
+        interrupted = threading.Event()
+        events = takewhile(lambda _: not interrupted.is_set(), events)
+        events = with_slots(events, settings.limits, settings.slot_length)
+        events = paced(events, settings.slot_length, speed, interrupted.wait)
+        self._wait_until(lambda: self._status.ready, frame=lambda: None)
+        with ThreadPoolExecutor(1) as thread:
+            feeding = thread.submit(send, self.connection, self._for_each_policy(events))
+            try:
+                self._wait_until(feeding.done, frame)
+            finally:
+                interrupted.set()
+        feeding.result()
+        self._catch_up(frame)
+
+    def check(self) -> Verdict:
+        """Read the events and the decisions back from Kafka, and verify them. The live page may have added events."""
+        settings = self._settings
+        recorded = recorded_events(self.connection, settings.slot_length)
+        log = (LoggedEvent(line, event) for line, event in enumerate(recorded, 1) if isinstance(event, Event))
+        return verify(log, recorded_decisions(self.connection), settings.limits, settings.slot_length, Clock.EVENT)
+
+    def _for_each_policy(self, events: Iterable[Event]) -> Iterator[Event]:
+        for event in events:
+            for policy in self._policies:
+                yield with_fields(event, pool=policy_pool(policy, event.pool))
+
+    def _catch_up(self, frame: Callable[[], object]) -> None:
+        """Wait for the worker to reach the end of the events topic, which holds nothing here but events."""
+        topic = self.connection.topics.events
+        partitions = range(require(self.connection, topic))
+        total = sum(span.end for span in spans(self.connection, topic, partitions).values())
+        self._wait_until(lambda: self._processed() >= total, frame)
 
     def _processed(self) -> int:
         return self._status.activity().events.total()
 
-    def _watch(self, is_done: Callable[[], bool], working: Future[None], frame: Callable[[], object]) -> None:
-        progress, since = -1, time.monotonic()
+    def _wait_until(self, is_done: Callable[[], bool], frame: Callable[[], object]) -> None:
+        """Raises the worker's error if it fails, and `StreamWsError` if it makes no progress for long."""
+        processed = self._processed()
+        deadline = time.monotonic() + _STALL_SECONDS
         while not is_done():
-            if working.done():
-                working.result()
-            if (processed := self._processed()) > progress:
-                progress, since = processed, time.monotonic()
-            elif time.monotonic() - since > _STALL_SECONDS:
+            if self._working.done():
+                self._working.result()
+            if self._processed() > processed:
+                processed = self._processed()
+                deadline = time.monotonic() + _STALL_SECONDS
+            elif time.monotonic() > deadline:
                 raise StreamWsError(f"the demo's worker has scheduled nothing for {_STALL_SECONDS} s")
             frame()
             time.sleep(_FRAME_SECONDS)
