@@ -1,0 +1,72 @@
+"""What a running worker does when its topics are deleted or changed under it. See docs/data-loss.md."""
+
+import pytest
+
+from tests.support import tampering
+from tests.support.commands import wait_for
+from tests.support.deployment import pool_at
+from tests.support.histories import history
+
+EVENTS = history(1, 80, pool_at(2))
+
+
+def running(deployment, *flags):
+    deployment.send(EVENTS[:20])
+    worker = deployment.worker(*flags).ready()
+    deployment.assert_equals_replay(EVENTS[:20])
+    return worker
+
+
+def compact(deployment, topic):
+    tampering.configure(deployment, topic, "cleanup.policy", "compact")
+
+
+def let_expire(deployment, topic):
+    tampering.configure(deployment, topic, "cleanup.policy", "compact,delete")
+
+
+@pytest.mark.parametrize(
+    ("engine", "topic", "change", "cause", "remedy"),
+    [
+        ("kafka", "events", tampering.delete, "was deleted", "stream-ws export"),
+        ("kafka", "events", compact, "must not be compacted", "set cleanup.policy=delete"),
+        ("kafka", "schedule", let_expire, "must be compacted", "set cleanup.policy=compact"),
+        ("kafka", "schedule", tampering.add_partition, "partitions were added", "stream-ws export"),
+        ("kafka", "allocations", tampering.recreate, "recreated", "start the worker again"),
+        ("faust", "faust_table", tampering.recreate, "recreated", "stream-ws export"),
+    ],
+)
+def test_an_idle_worker_stops_with_the_cause_and_the_remedy(deployment, engine, topic, change, cause, remedy):
+    worker = running(deployment, "--engine", engine)
+    name = getattr(deployment.topics, topic)
+    change(deployment, name)
+    line = worker.refusal()
+    assert name in line
+    assert cause in line
+    assert remedy in line
+
+
+@pytest.mark.parametrize("topic", ["events", "schedule"])
+def test_a_busy_worker_decides_nothing_once_a_topic_has_been_recreated(deployment, topic):
+    worker = running(deployment)
+    before = len(deployment.decisions())
+    name = getattr(deployment.topics, topic)
+    worker.freeze()  # This keeps the worker from seeing the moment in which the topic is absent or short.
+    tampering.recreate(deployment, name)
+    deployment.send(EVENTS[20:])
+    worker.wake()
+    line = worker.refusal()
+    assert name in line
+    assert "recreated" in line
+    assert len(deployment.decisions()) == before
+
+
+def test_risky_settings_are_each_logged_once_and_the_worker_goes_on(deployment):
+    worker = running(deployment)
+    tampering.configure(deployment, deployment.topics.events, "retention.ms", "600000")
+    wait_for(lambda: worker.logged("raise retention.ms"), "the first warning")
+    compact(deployment, deployment.topics.allocations)
+    wait_for(lambda: worker.logged("only each pool's last decision"), "the second warning")
+    deployment.send(EVENTS[20:])
+    deployment.assert_equals_replay(EVENTS)
+    assert len(worker.logged("raise retention.ms")) == 1
