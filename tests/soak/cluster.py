@@ -8,12 +8,12 @@ from aiokafka.errors import KafkaError
 from confluent_kafka import KafkaException
 
 from stream_ws.kafka.connection import Connection
-from stream_ws.local.broker import HOST, LocalBroker, free_port, new_cluster_id
+from stream_ws.local.broker import HOST, QUICK_START, LocalBroker, free_port, new_cluster_id
 from tests.support.commands import wait_for
 
 NODES = (1, 2, 3)
 # A small heap and only the quick compiler, so that three brokers and their restarts fit on two cores.
-_JVM_OPTIONS = ("-Xmx384m", "-XX:TieredStopAtLevel=1")
+_JVM_OPTIONS = ("-Xmx384m", QUICK_START)
 _PROPERTIES = {
     "default.replication.factor": "3",
     "min.insync.replicas": "2",

@@ -25,7 +25,7 @@ from stream_ws.errors import StreamWsError
 from stream_ws.gateway.settings import DEFAULT_PORT, GatewaySettings
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.disposal import in_background
-from stream_ws.local.broker import LocalBroker
+from stream_ws.local.broker import QUICK_START, LocalBroker
 from stream_ws.local.demo import Demo
 from stream_ws.local.demo_events import pace, policies_for, repeated, without_choice_of_policy
 from stream_ws.monitoring.logs import configure_logging
@@ -71,7 +71,7 @@ def demo(
     with ExitStack() as stack:
         metrics_url = _serve_metrics(stack, status, metrics)
         note("starting a local Kafka")
-        broker = stack.enter_context(LocalBroker(progress=show_download))
+        broker = stack.enter_context(LocalBroker(progress=show_download, jvm_options=[QUICK_START]))
         note(f"Kafka is on {broker.servers}; metrics are at {metrics_url}")
         show = Demo(broker.servers, settings, {event.pool for event in events}, status, policies)
         first_pool = policy_pool(DEFAULT_POLICY, events[0].pool)

@@ -27,7 +27,8 @@ from stream_ws.local.jars import Progress, fetch_jars
 HOST = "127.0.0.1"
 _START_SECONDS = 120
 _JVM_OPTIONS = ("-Xmx768m", "-XX:+UseSerialGC", "-XX:-UsePerfData", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn")
-_QUICK_COMPILER_ONLY = "-XX:TieredStopAtLevel=1"  # A JVM that runs for a second gains nothing from the slow one.
+# With this option a JVM uses only its quick compiler. It starts sooner, and is slower in the long run.
+QUICK_START = "-XX:TieredStopAtLevel=1"
 _SINGLE_NODE = {
     "process.roles": "broker,controller",
     "node.id": "1",
@@ -116,7 +117,7 @@ class LocalBroker:
         steps = [[*java, "kafka.Kafka", str(config)]]
         if not (data / "meta.properties").exists():
             format_storage = ["kafka.tools.StorageTool", "format", "-t", self._cluster_id, "-c", str(config)]
-            steps.insert(0, [*java, _QUICK_COMPILER_ONLY, *format_storage])
+            steps.insert(0, [*java, QUICK_START, *format_storage])
         self._launch(scratch, steps)
         try:
             self._await_answer()

@@ -64,7 +64,7 @@ class Demo:
                 worker.stop()
 
     def play(self, events: Iterable[Event], speed: float, frame: Callable[[], object]) -> None:
-        """Within `working`, feed the events to every policy until all are scheduled. `frame` is called all the while."""
+        """Within `working`, feed the events to every policy. `frame` is called often until all are scheduled."""
         settings = self._settings
         interrupted = threading.Event()
         events = takewhile(lambda _: not interrupted.is_set(), events)
