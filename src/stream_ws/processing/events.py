@@ -2,11 +2,12 @@
 
 import re
 from itertools import accumulate
-from typing import Annotated, Any, Final, Literal
+from typing import Any, Final
 
 import msgspec
-from msgspec import UNSET, Meta, Struct, UnsetType
+from msgspec import UNSET
 
+from stream_ws.processing.event_types import Event, EventType, WireEvent
 from stream_ws.processing.lengths import lease_in_slots, own_lease, whole_cap, window_in_slots
 from stream_ws.processing.times import parse_instant
 from stream_ws.scheduling.limits import MAX_NAME, MAX_WINDOW, SLOT_LIMIT, brief, check_name, check_slot
@@ -14,43 +15,11 @@ from stream_ws.scheduling.pool import DEFAULT_POOL, stay_name
 from stream_ws.scheduling.refusals import LIMIT, Refusal
 from stream_ws.scheduling.settings import Configuration
 
+__all__ = ["Event", "EventType", "WireEvent", "decode_event", "decode_wire", "encode", "resolve_event"]
+
 MAX_EVENT_BYTES: Final = 64 * 1024
 # Without a limit of our own, the parser's would depend on the depth of the call stack, and `run` differ from `replay`.
 MAX_NESTING: Final = 64
-
-EventType = Literal["arrival", "departure", "configure", "tick", "close"]
-
-
-class WireEvent(Struct, gc=False, omit_defaults=True):
-    """An event as producers write it. Unknown fields are ignored."""
-
-    type: EventType
-    client: Annotated[str | int | None, Meta(description="An arrival and a departure need one.")] = None
-    pool: str | None = None
-    window: int | float | str | None = None
-    slot: int | float | None = None
-    time: int | float | str | None = None
-    # Producers may have been sending fields with these names for their own ends, so they are checked only where used.
-    stay: Annotated[Any, Meta(description="A string or number that names one visit of the client.")] = None
-    lease: Annotated[Any, Meta(description='Slots, a duration, "none" or null.')] = UNSET
-    max_channels: Annotated[Any, Meta(description='In a configure: a whole number, "none" or null.')] = UNSET
-    policy: Annotated[Any, Meta(description="In a configure: a policy's name, or null.")] = UNSET
-
-
-class Event(Struct, gc=False, omit_defaults=True):
-    """A well-formed event, in whole slots. Encoded as JSON, it is a `WireEvent` again."""
-
-    type: EventType
-    pool: str
-    client: str = ""  # Only an arrival and a departure have one.
-    window: int = 0  # Only an arrival has one.
-    slot: int | None = None  # None if the event does not say.
-    stay: str | None = None
-    # In a configure, UNSET leaves a setting as it is, None hands it back to its option, and "none" switches it off.
-    lease: int | str | UnsetType | None = UNSET
-    max_channels: int | str | UnsetType | None = UNSET
-    policy: str | UnsetType | None = UNSET
-
 
 encode: Final = msgspec.json.Encoder().encode
 _parse: Final = msgspec.json.Decoder(WireEvent).decode
@@ -81,29 +50,38 @@ def decode_wire(value: bytes | None) -> WireEvent:
 
 def resolve_event(wire: WireEvent, slot_length: int, key: bytes | None = None) -> Event:
     """Fill in what the producer left out, and turn durations and times into slots."""
-    kind = wire.type
-    pool = _pool_of(key) if wire.pool is None else wire.pool
+    pool = wire.pool
+    if pool is None:
+        pool = _pool_of(key)
     if not 0 < len(pool) <= MAX_NAME:
         check_name("pool", pool)
-    if kind != "arrival" and kind != "departure":
+    kind = wire.type
+    is_arrival = kind == "arrival"
+    if not is_arrival and kind != "departure":
         return _pool_event(wire, pool, slot_length)
-    if wire.client is None:
-        raise Refusal("not a valid event: Object missing required field `client`")
-    client = str(wire.client)
-    if not 0 < len(client) <= MAX_NAME:
-        check_name("client", client)
-    window = 0 if kind == "departure" else wire.window
-    if kind == "arrival" and not (type(window) is int and 0 < window <= MAX_WINDOW):
+    client = wire.client
+    if not (isinstance(client, str) and 0 < len(client) <= MAX_NAME):
+        client = _client_of(wire)
+    window = wire.window if is_arrival else 0
+    if is_arrival and not (isinstance(window, int) and 0 < window <= MAX_WINDOW):
         window = window_in_slots(window, slot_length)
     slot = wire.slot
-    if not (type(slot) is int and 0 <= slot < SLOT_LIMIT):
+    if not (isinstance(slot, int) and 0 <= slot < SLOT_LIMIT):
         slot = _slot_of(wire, slot_length)
     event = Event(kind, pool, client, window, slot)  # type: ignore[arg-type]
     if wire.stay is not None:
         event.stay = stay_name(wire.stay)
-    if wire.lease is not UNSET and kind == "arrival":
+    if is_arrival and wire.lease is not UNSET:
         event.lease = own_lease(wire.lease, slot_length)
     return event
+
+
+def _client_of(wire: WireEvent) -> str:
+    if wire.client is None:
+        raise Refusal("not a valid event: Object missing required field `client`")
+    client = str(wire.client)
+    check_name("client", client)
+    return client
 
 
 def _pool_event(wire: WireEvent, pool: str, slot_length: int) -> Event:
@@ -142,7 +120,7 @@ def _pool_of(key: bytes | None) -> str:
 def _slot_of(wire: WireEvent, slot_length: int) -> int | None:
     if wire.slot is not None:
         slot = int(wire.slot)
-        if slot != wire.slot:
+        if not isinstance(wire.slot, int) and not wire.slot.is_integer():
             raise Refusal(f"slot must be a whole number, not {brief(wire.slot)}")
     elif wire.time is not None:
         slot = parse_instant(wire.time) // slot_length

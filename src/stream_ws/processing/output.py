@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from stream_ws.processing.records import Forward, Outgoing
+from stream_ws.scheduling.changes import Farewell
 from stream_ws.scheduling.decisions import Decision
 
 
@@ -23,7 +24,7 @@ class PoolOutput:
 
     decisions: list[Decision] = field(default_factory=list)
     touched: set[str] = field(default_factory=set)  # The clients whose rows must be written.
-    farewells: list[tuple[Decision, ...]] = field(default_factory=list)  # See `Changes.farewells`.
+    farewells: list[Farewell] = field(default_factory=list)
 
 
 @dataclass

@@ -47,7 +47,9 @@ def header_of(record: Record, name: str) -> bytes | None:
         headers = record.headers()
     except (ValueError, SystemError):  # confluent-kafka raises these for a header whose name is not UTF-8.
         return None
-    for found, value in headers or ():
+    if headers is None:
+        return None
+    for found, value in headers:
         if found == name:
             return value if isinstance(value, bytes) else None
     return None

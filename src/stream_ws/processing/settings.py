@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from stream_ws.processing.mapping.keys import KeyFormat
 from stream_ws.processing.times import DAY, SECOND
 from stream_ws.scheduling.policies import PolicySettings, check_holds_cap
 from stream_ws.scheduling.settings import PoolSettings
@@ -35,6 +36,7 @@ class Settings:
     limits: Limits = field(default_factory=Limits)
     max_channels: int | None = None
     lease: int | None = None
+    key_format: KeyFormat = KeyFormat.TEXT  # How the keys of the events topic are written.
 
     def __post_init__(self) -> None:
         if self.max_channels is not None:

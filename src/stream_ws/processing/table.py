@@ -20,6 +20,7 @@ from stream_ws.processing.records import Outgoing
 from stream_ws.processing.rollback_guard import GUARD_KEY_LENGTH, guard_record
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.versions import damaged_table, decode_stored
+from stream_ws.scheduling.client_rows import row_of
 from stream_ws.scheduling.decisions import Decision
 from stream_ws.scheduling.limits import brief
 from stream_ws.scheduling.pool import Pool
@@ -36,9 +37,10 @@ _decode_farewell: Final = msgspec.json.Decoder(tuple[Decision, ...]).decode
 def pool_records(pool: Pool, clients: Iterable[str]) -> Iterator[tuple[bytes, bytes | None]]:
     """The rows of these clients, a tombstone for each that has left, and the pool's header."""
     name = pool.name
-    for client in clients:
-        row = pool.row(client)
-        yield encode((name, client)), None if row is None else encode(row)
+    active = pool.lifecycle.schedule.clients
+    for client_name in clients:
+        client = active.get(client_name)
+        yield encode((name, client_name)), None if client is None else encode(row_of(client))
     header = pool.header()
     if header.guarded:
         yield guard_record(name, pool.needs_guard())

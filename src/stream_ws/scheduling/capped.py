@@ -25,7 +25,7 @@ class CappedRound:
         self.moves = Moves()
         self._policy = policy
         self._forest = policy.forest
-        self._handover = handover
+        self.handover = handover
         self._memory = policy.memory()
 
     def admit(self, client: Client) -> bool:
@@ -78,7 +78,7 @@ class CappedRound:
         A client that has been transmitting should go on soon, so that it needs no bridge. A newcomer should start as
         late as it may, so that it lands on nobody else's bridge.
         """
-        start = self._handover.start
+        start = self.handover.start
         period = position.period
         first = start + (position.offset - start) % period
         if client.decision is not None:
@@ -95,7 +95,7 @@ class CappedRound:
 
     def _keep(self, moves: Moves, served: Client | None) -> bool:
         """Keep the moves if they have placed the client that is `served` and their bridges fit, or else undo them."""
-        if (served is None or served.is_placed) and self._handover.cover(moves):
+        if (served is None or served.is_placed) and self.handover.cover(moves):
             self.moves.extend(moves)
             self._memory = self._policy.memory()
             return True

@@ -3,26 +3,34 @@
 from stream_ws.scheduling.decisions import Decision
 from stream_ws.scheduling.refusals import Refusal
 
+# The last decisions of a client that goes on transmitting until its release starts. The release comes last.
+Farewell = tuple[Decision, ...]
+
 
 class Changes:
     """All that an event changed in a pool: what the clients must be told, and what must be stored again."""
 
     __slots__ = ("decisions", "farewells", "header_changed", "refusal", "rows")
 
-    def __init__(self) -> None:
-        self.decisions: list[Decision] = []
-        self.rows: list[str] = []  # The names of clients whose rows may have changed, with a decision or without.
-        self.header_changed = False
-        # For each client that still transmits until its release starts: its decisions until then, and the release.
-        self.farewells: list[tuple[Decision, ...]] = []
+    def __init__(self, decisions: list[Decision], rows: list[str], header_changed: bool = True) -> None:
+        self.decisions = decisions
+        self.rows = rows  # The names of the clients whose rows may have changed, with a decision or without.
+        self.header_changed = header_changed
+        self.farewells: list[Farewell] | None = None
         self.refusal: Refusal | None = None  # Why the event was refused. The other changes stand all the same.
 
     def extend(self, later: "Changes") -> None:
-        self.decisions += later.decisions
-        self.rows += later.rows
-        self.header_changed = self.header_changed or later.header_changed
-        self.farewells += later.farewells
+        """Add the changes that were made after these."""
         self.refusal = later.refusal
+        if not later.header_changed:
+            return
+        self.header_changed = True
+        self.decisions.extend(later.decisions)
+        self.rows.extend(later.rows)
+        if later.farewells is not None:
+            if self.farewells is None:
+                self.farewells = []
+            self.farewells.extend(later.farewells)
 
     def outcome(self) -> list[Decision]:
         """The decisions, unless the event was refused. Then this raises the refusal, which carries them."""
@@ -32,7 +40,11 @@ class Changes:
         return self.decisions
 
 
+def unchanged() -> Changes:
+    return Changes([], [], False)
+
+
 def refused(refusal: Refusal) -> Changes:
-    changes = Changes()
+    changes = unchanged()
     changes.refusal = refusal
     return changes

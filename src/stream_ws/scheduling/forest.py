@@ -5,8 +5,7 @@ the same choices as the forest that was stored.
 """
 
 from bisect import bisect_left, insort
-from collections.abc import Iterable, Sequence
-from typing import Final, NamedTuple
+from typing import Final
 
 from stream_ws.scheduling.channel_numbers import ChannelNumbers
 from stream_ws.scheduling.moves import Moves
@@ -15,13 +14,16 @@ from stream_ws.scheduling.tree import CAPACITY, NOWHERE, Channel, Client, Node, 
 NO_CAP: Final[int] = 2**60
 
 
-class Seat(NamedTuple):
+class Seat:
     """A stored client, and the position of its leaf."""
 
-    client: Client
-    channel: int
-    offset: int
-    splits: Sequence[int]
+    __slots__ = ("channel", "client", "offset", "splits")
+
+    def __init__(self, client: Client, channel: int, offset: int, splits: tuple[int, ...]) -> None:
+        self.client = client
+        self.channel = channel
+        self.offset = offset
+        self.splits = splits
 
 
 class Forest:
@@ -39,20 +41,36 @@ class Forest:
         self.cap = NO_CAP
         self.used = 0  # The sum of the channels' `used`.
 
-    @staticmethod
-    def rebuild(seats: Iterable[Seat]) -> "Forest":
-        """The forest that holds these clients. Raises `ValueError` if two of them would share a slot."""
-        forest = Forest()
-        for seat in seats:
-            forest._add_unindexed(seat)
-        for number in sorted(forest.channels):
-            channel = forest.channels[number]
-            forest.numbers.take(number)
-            forest.used += channel.used
+    def restore(self, seat: Seat) -> None:
+        """Put back a stored client. Raises `ValueError` if it would share a slot. `index_restored` must follow."""
+        client = seat.client
+        channel = self.channels.get(seat.channel)
+        if channel is None:
+            channel = Channel(seat.channel)
+            self.channels[seat.channel] = channel
+        node = channel.root
+        for ways in seat.splits:
+            children = node.children or node.split(ways)
+            if node.client is not None or len(children) != ways:
+                break  # Another client is in the way, so this node's count is above zero.
+            node.count += 1
+            node = children[seat.offset // node.period % ways]
+        if node.count:
+            raise ValueError(f"client {client.name!r} overlaps another on channel {seat.channel}")
+        node.client = client
+        node.count = 1
+        client.leaf = node
+        channel.used += CAPACITY // node.period
+
+    def index_restored(self) -> None:
+        """Make the indexes, once all the stored clients are back."""
+        for number in sorted(self.channels):
+            channel = self.channels[number]
+            self.numbers.take(number)
+            self.used += channel.used
             for leaf in channel.root.leaves():
                 if leaf.client is None:
-                    forest._index(leaf)
-        return forest
+                    self._index(leaf)
 
     def set_cap(self, cap: int) -> None:
         self.cap = cap
@@ -243,26 +261,6 @@ class Forest:
             return
         del self.free[period]
         self.periods.pop(bisect_left(self.periods, period))
-
-    def _add_unindexed(self, seat: Seat) -> None:
-        """Build the path down to a stored client's leaf. `rebuild` makes the indexes once all the clients are in."""
-        client = seat.client
-        if seat.channel not in self.channels:
-            self.channels[seat.channel] = Channel(seat.channel)
-        channel = self.channels[seat.channel]
-        node = channel.root
-        for ways in seat.splits:
-            children = node.children or node.split(ways)
-            if node.client is not None or len(children) != ways:
-                break  # Another client is in the way, so this node's count is above zero.
-            node.count += 1
-            node = children[seat.offset // node.period % ways]
-        if node.count:
-            raise ValueError(f"client {client.name!r} overlaps another on channel {seat.channel}")
-        node.client = client
-        node.count = 1
-        client.leaf = node
-        channel.used += CAPACITY // node.period
 
 
 def _add_to_counts(leaf: Node, clients: int) -> None:

@@ -5,20 +5,25 @@ are released. Only then is the event itself served. `Schedule` plays the rounds 
 """
 
 from collections.abc import Iterable
+from typing import Final
 
-from msgspec.structs import replace
+from msgspec import UNSET
 
-from stream_ws.scheduling.changes import Changes, refused
+from stream_ws.scheduling.changes import Changes, refused, unchanged
+from stream_ws.scheduling.decisions import Reason
 from stream_ws.scheduling.forest import NO_CAP
-from stream_ws.scheduling.leases import Expiry, Leases
-from stream_ws.scheduling.limits import brief
+from stream_ws.scheduling.leases import FOREVER, Expiry, Leases
+from stream_ws.scheduling.limits import brief, check_lease
 from stream_ws.scheduling.policies import PolicySettings
 from stream_ws.scheduling.refusals import LIMIT, NO_ROOM, UNKNOWN_CLIENT, Refusal
 from stream_ws.scheduling.rows import FORMAT_VERSION, Header, Row
 from stream_ws.scheduling.schedule import Schedule
-from stream_ws.scheduling.settings import Configuration, PoolSettings
+from stream_ws.scheduling.settings import OFF, Configuration, PoolSettings
 from stream_ws.scheduling.tally import Counts, Tally
 from stream_ws.scheduling.tree import Client
+
+_NO_COUNTS: Final = Counts()
+_NOT_CONFIGURED: Final = Configuration()
 
 
 class Lifecycle:
@@ -29,26 +34,31 @@ class Lifecycle:
         self.configured = header.configured or Configuration()
         self.settings = self.configured.over(options)
         self.is_closed = header.closed
-        counts = None if header.counts is None else replace(header.counts)
-        self.schedule = Schedule(name, replace(header, tally=replace(header.tally), counts=counts), rows)
+        self.schedule = Schedule(name, header, rows)
         self.leases = Leases(self.schedule.clients, header.lease or 0, header.leases_from)
         self.latest_tick = header.latest_tick
         self._latest_renewal = header.latest_renewal
         self._stays = len([client for client in self.schedule.clients.values() if client.stay is not None])
         self._was_guarded = header.guarded or self.needs_guard()
-        self._max_clients = options.max_clients
+        self._max_clients = NO_CAP if options.max_clients is None else options.max_clients
         self._events_expire_leases = options.events_expire_leases
         # A restart has changed the options, and the next event is to put the new cap or lease into force.
         self._is_outdated = self.settings.max_channels != header.max_channels or self.settings.lease != header.lease
         if self.settings.policy != header.policy and not self._is_outdated:
             self.schedule.next_policy = self.settings.policy
 
+    def slot(self) -> int:
+        """The latest slot of any round or tick."""
+        round_slot = self.schedule.ledger.slot
+        return round_slot if round_slot > self.latest_tick else self.latest_tick
+
     def clock(self) -> int:
         """The latest slot that the pool knows to have come."""
-        round_slot: int = self.schedule.tally.slot
-        return max(round_slot, max(self.latest_tick, self._latest_renewal))
+        return max(self.slot(), self._latest_renewal)
 
-    def arrive(self, name: str, window: int, slot: int, lead: int, stay: str | None, own_lease: int) -> Changes:
+    def arrive(self, name: str, window: int, slot: int, lead: int, stay: str | None, lease: object) -> Changes:
+        """Raises `Refusal`, before anything has changed, if the pool has a lease and the client's own is not valid."""
+        own_lease = 0 if lease is None or lease is UNSET else self._own_lease(lease)
         earlier = self._catch_up(slot, lead)
         client = self.schedule.clients.get(name)
         if client is None:
@@ -57,11 +67,12 @@ class Lifecycle:
         elif client.window != window:
             changes = self.schedule.resize(client, window, slot, lead) or self._turn_away(client, window)
         else:
-            changes = Changes()
+            changes = unchanged()
         # A client that is refused a tighter window has still been heard.
-        if client.decision is not None and (self.leases.length > 0 or stay != client.stay):
+        is_news = self.leases.length > 0 or stay is not None or client.stay is not None
+        if is_news and client.decision is not None:
             self._hear(client, slot, stay, own_lease, changes)
-        return _joined(earlier, changes)
+        return changes if earlier is None else _joined(earlier, changes)
 
     def depart(self, name: str, slot: int, lead: int, stay: str | None) -> Changes:
         earlier = self._catch_up(slot, lead)
@@ -69,13 +80,11 @@ class Lifecycle:
         if client is None:
             changes = refused(unknown_client(name))
         elif stay is not None and client.stay is not None and stay != client.stay:
-            self.schedule.counts.stale += 1
-            changes = Changes()
-            changes.header_changed = True
+            self.schedule.ledger.stale += 1
+            changes = Changes([], [])
         else:
-            self._set_stay(client, None)
-            changes = self.schedule.release(client, slot, lead, None)
-        return _joined(earlier, changes)
+            changes = self._release(client, slot, lead, None)
+        return changes if earlier is None else _joined(earlier, changes)
 
     def configure(self, configured: Configuration, slot: int, lead: int) -> Changes:
         earlier = self._catch_up(slot, lead)
@@ -85,7 +94,7 @@ class Lifecycle:
         return _joined(earlier, self._put_settings_into_force(slot, lead))
 
     def tick(self, slot: int, lead: int) -> Changes:
-        changes = self._catch_up(slot, lead) or Changes()
+        changes = self._catch_up(slot, lead) or unchanged()
         if self._events_expire_leases and slot > self.latest_tick and not self.is_closed:
             self.latest_tick = slot
             changes.header_changed = True
@@ -94,13 +103,12 @@ class Lifecycle:
     def close(self, slot: int, lead: int) -> Changes:
         """Release everyone. The pool then goes on from `closed_header`, with a new lifecycle."""
         earlier = self._catch_up(slot, lead)
-        changes = self.schedule.release_everyone(slot, lead) if self.schedule.clients else Changes()
-        changes.header_changed = True
+        changes = self.schedule.release_everyone(slot, lead) if self.schedule.clients else Changes([], [])
         return _joined(earlier, changes)
 
     def expire(self, expiry: Expiry, slot: int, lead: int) -> Changes:
         """Release, in `slot`, the clients that are proven silent. Only this ends a lease on the wall clock."""
-        changes = self._catch_up(slot, lead) or Changes()
+        changes = self._catch_up(slot, lead) or unchanged()
         released = 0
         client = self.leases.first_expired(expiry.read_until)
         while client is not None and released < expiry.most_clients:
@@ -123,15 +131,16 @@ class Lifecycle:
 
     def header(self) -> Header:
         schedule = self.schedule
+        counts = schedule.ledger.counts()
         return Header(
             version=FORMAT_VERSION,
             policy=schedule.policy.settings,
-            tally=replace(schedule.tally),
+            tally=schedule.ledger.tally(),
             memory=schedule.policy.memory(),
-            counts=None if schedule.counts == Counts() else replace(schedule.counts),
+            counts=None if counts == _NO_COUNTS else counts,
             max_channels=None if schedule.forest.cap == NO_CAP else schedule.forest.cap,
             lease=self.leases.length or None,
-            configured=None if self.configured == Configuration() else self.configured,
+            configured=None if self.configured == _NOT_CONFIGURED else self.configured,
             latest_tick=self.latest_tick,
             latest_renewal=self._latest_renewal,
             leases_from=self.leases.started,
@@ -141,7 +150,7 @@ class Lifecycle:
 
     def closed_header(self) -> Header:
         """All that a closed pool keeps: what lets `seq`, `round` and `from_slot` go on if its name is used again."""
-        old = self.schedule.tally
+        old = self.schedule.ledger
         tally = Tally(seq=old.seq, rounds=old.rounds, slot=old.slot, from_slot=old.from_slot)
         counts = Counts(rounds_before=old.rounds)
         return Header(FORMAT_VERSION, PolicySettings(), tally, {}, counts, closed=True, guarded=True)
@@ -172,11 +181,20 @@ class Lifecycle:
         self._was_guarded = self._was_guarded or self.needs_guard()
         return changes
 
+    def _own_lease(self, lease: object) -> int:
+        if self.settings.lease is None:
+            return 0
+        if lease == OFF:
+            return FOREVER
+        check_lease(lease)
+        assert isinstance(lease, int)
+        return lease
+
     def _admit(self, client: Client, slot: int, lead: int) -> Changes:
         if self.is_closed:
             self.is_closed = False
             self._put_settings_into_force(slot, lead)
-        if self._max_clients is not None and len(self.schedule.clients) >= self._max_clients:
+        if len(self.schedule.clients) >= self._max_clients:
             message = f"the pool is full: the limit is {self._max_clients} clients (--max-clients)"
             return refused(Refusal(message, LIMIT))
         return self.schedule.admit(client, slot, lead) or self._turn_away(client, client.window)
@@ -190,13 +208,15 @@ class Lifecycle:
             message += f" until the pool has drained to its cap of {forest.cap}"
         else:
             message += f" under the cap of {forest.cap}"
-        self.schedule.counts.turned_away += 1
+        self.schedule.ledger.turned_away += 1
         changes = refused(Refusal(message, NO_ROOM))
         changes.header_changed = True
         return changes
 
     def _hear(self, client: Client, slot: int, stay: str | None, own_lease: int, changes: Changes) -> None:
         """Note what an arrival says besides its window: its stay, and that the client is alive."""
+        if self.leases.length == 0 and stay == client.stay:
+            return
         self._set_stay(client, stay)
         if self.leases.length > 0:
             self._latest_renewal = max(slot, self.clock())
@@ -214,9 +234,13 @@ class Lifecycle:
             self._was_guarded = True
 
     def _release_expired(self, client: Client, slot: int, lead: int) -> Changes:
-        self.schedule.counts.expired += 1
-        self._set_stay(client, None)
-        return self.schedule.release(client, slot, lead, "expired")
+        self.schedule.ledger.expired += 1
+        return self._release(client, slot, lead, "expired")
+
+    def _release(self, client: Client, slot: int, lead: int, reason: Reason | None) -> Changes:
+        if client.stay is not None:
+            self._stays -= 1
+        return self.schedule.release(client, slot, lead, reason)
 
 
 def unknown_client(name: object) -> Refusal:

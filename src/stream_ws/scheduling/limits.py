@@ -34,11 +34,12 @@ def check_window(window: object) -> None:
         raise Refusal(f"window of {brief(window)} slots is past the limit of 2**31", LIMIT)
 
 
-def check_slot(slot: object) -> None:
+def check_slot(slot: object) -> int:
     if type(slot) is not int or slot < 0:
         raise Refusal(f"slot must be a whole number, at least 0, not {brief(slot)}")
     if slot >= SLOT_LIMIT:
         raise Refusal(f"slot {brief(slot)} is past the limit: it must be below 2**53", LIMIT)
+    return slot
 
 
 def check_cap(max_channels: object) -> None:

@@ -11,6 +11,7 @@ from typing import Final
 _BITS: Final = 96
 _ONE: Final[int] = 1 << _BITS
 _UNIT: Final[float] = 1 / _ONE
+_MARGIN: Final = 1e-6  # The float is off by far less than this, so beyond it its ceiling is the true one.
 
 
 class Load:
@@ -40,6 +41,9 @@ class Load:
 
     def ceiling(self, times: int = 1) -> int:
         """`ceil(times * H)`, exactly."""
+        estimate = times * self.value
+        if _MARGIN < estimate % 1.0 < 1.0 - _MARGIN:
+            return int(estimate) + 1
         lowest = times * self._units
         highest = lowest + times * self.clients  # Each client's share was rounded down by less than one unit.
         whole = (lowest + _ONE - 1) >> _BITS

@@ -10,15 +10,16 @@ from typing import Any, Self
 
 from msgspec import UNSET, UnsetType
 
-from stream_ws.scheduling.changes import Changes
+from stream_ws.scheduling.changes import unchanged
+from stream_ws.scheduling.client_rows import row_of
 from stream_ws.scheduling.decisions import Decision
 from stream_ws.scheduling.figures import Figures, figures_of
-from stream_ws.scheduling.leases import FOREVER, Expiry
+from stream_ws.scheduling.leases import Expiry
 from stream_ws.scheduling.lifecycle import Lifecycle, unknown_client
-from stream_ws.scheduling.limits import MAX_NAME, check_arrival, check_lease, check_name, check_slot
+from stream_ws.scheduling.limits import MAX_NAME, check_arrival, check_name, check_slot
 from stream_ws.scheduling.policies import DEFAULT_POLICY, PolicySettings, check_holds_cap
 from stream_ws.scheduling.rows import FORMAT_VERSION, Header, Row
-from stream_ws.scheduling.settings import OFF, Configuration, PoolSettings
+from stream_ws.scheduling.settings import Configuration, PoolSettings
 from stream_ws.scheduling.tally import Tally
 
 DEFAULT_POOL = "default"
@@ -66,8 +67,8 @@ class Pool:
 
     def __getstate__(self) -> dict[str, Any]:
         """Compiled objects cannot be copied or pickled, so a pool is copied as its header and rows."""
-        state = {name: value for name, value in vars(self).items() if name not in ("_lifecycle", "_clients", "changes")}
-        state["_stored"] = (self._lifecycle.options, self.header(), [self.row(client) for client in self])
+        state = {name: value for name, value in vars(self).items() if name not in ("lifecycle", "_clients", "changes")}
+        state["_stored"] = (self.lifecycle.options, self.header(), [self.row(client) for client in self])
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -78,26 +79,26 @@ class Pool:
     @property
     def slot(self) -> int:
         """The latest slot of any round or tick."""
-        return max(self._lifecycle.schedule.tally.slot, self._lifecycle.latest_tick)
+        return self.lifecycle.slot()
 
     @property
     def clock(self) -> int:
         """The latest slot of any round, tick or renewal of a lease."""
-        return self._lifecycle.clock()
+        return self.lifecycle.clock()
 
     @property
     def from_slot(self) -> int:
         """The slot in which the latest decision takes effect. No later decision can take effect before it."""
-        return self._lifecycle.schedule.tally.from_slot
+        return self.lifecycle.schedule.ledger.from_slot
 
     @property
     def settings(self) -> PoolSettings:
         """The policy, cap and lease that result from the pool's options and its `configure` events."""
-        return self._lifecycle.settings
+        return self.lifecycle.settings
 
     @property
     def is_closed(self) -> bool:
-        return self._lifecycle.is_closed
+        return self.lifecycle.is_closed
 
     def arrive(
         self, client: str, window: int, slot: int, lead: int = 0, *, stay: Stay = None, lease: Setting = None
@@ -108,9 +109,8 @@ class Pool:
         """
         self.changes = _NO_CHANGES
         check_arrival(client, window, slot)
-        own_lease = 0 if lease is None or lease is UNSET else self._own_lease(lease)
         stay = None if stay is None else stay_name(stay)
-        self.changes = self._lifecycle.arrive(client, window, slot, int(lead), stay, own_lease)
+        self.changes = self.lifecycle.arrive(client, window, slot, int(lead), stay, lease)
         return self.changes.outcome()
 
     def depart(self, client: str, slot: int, lead: int = 0, *, stay: Stay = None) -> list[Decision]:
@@ -119,7 +119,7 @@ class Pool:
         check_slot(slot)
         if not isinstance(client, str):
             raise unknown_client(client)
-        self.changes = self._lifecycle.depart(client, slot, int(lead), None if stay is None else stay_name(stay))
+        self.changes = self.lifecycle.depart(client, slot, int(lead), None if stay is None else stay_name(stay))
         return self.changes.outcome()
 
     def configure(
@@ -134,7 +134,7 @@ class Pool:
         """Change settings. None goes back to what the pool was created with, and "none" switches a cap or lease off."""
         self.changes = _NO_CHANGES
         slot = self._given_or_latest(slot)
-        old = self._lifecycle.configured
+        old = self.lifecycle.configured
         values: dict[str, Any] = {
             "max_channels": old.max_channels if max_channels is UNSET else max_channels,
             "lease": old.lease if lease is UNSET else lease,
@@ -142,38 +142,38 @@ class Pool:
         }
         configured = Configuration(**values)
         if max_channels is not UNSET or policy is not UNSET:
-            configured.check_against(self._lifecycle.options)
-        self.changes = self._lifecycle.configure(configured, slot, int(lead))
+            configured.check_against(self.lifecycle.options)
+        self.changes = self.lifecycle.configure(configured, slot, int(lead))
         return self.changes.outcome()
 
     def tick(self, slot: int, lead: int = 0) -> list[Decision]:
         """Say that `slot` has come, which releases the clients whose leases have run out by then."""
         self.changes = _NO_CHANGES
         check_slot(slot)
-        self.changes = self._lifecycle.tick(slot, int(lead))
+        self.changes = self.lifecycle.tick(slot, int(lead))
         return self.changes.outcome()
 
     def close(self, slot: int | None = None, lead: int = 0) -> list[Decision]:
         """Release every client in one round, and forget what was configured and counted. The pool may be used again."""
         self.changes = _NO_CHANGES
-        changes = self._lifecycle.close(self._given_or_latest(slot), int(lead))
-        self._load(self._lifecycle.options, self._lifecycle.closed_header(), ())
+        changes = self.lifecycle.close(self._given_or_latest(slot), int(lead))
+        self._load(self.lifecycle.options, self.lifecycle.closed_header(), ())
         self.changes = changes
         return changes.outcome()
 
     def figures(self) -> Figures:
-        schedule = self._lifecycle.schedule
+        schedule = self.lifecycle.schedule
         return figures_of(self.header(), schedule.load, schedule.forest.channels)
 
     # Leases on the wall clock, for the worker.
 
     def next_tick(self) -> int | None:
         """The first slot in which a tick would have something to do, or None if there is no such slot."""
-        return self._lifecycle.next_tick()
+        return self.lifecycle.next_tick()
 
     def expire(self, expiry: Expiry, slot: int, lead: int = 0) -> list[Decision]:
         """Release the clients that are proven silent."""
-        self.changes = self._lifecycle.expire(expiry, slot, lead)
+        self.changes = self.lifecycle.expire(expiry, slot, lead)
         return self.changes.outcome()
 
     # State, for whoever stores it. `changes` is what the latest event changed, even if it was refused.
@@ -183,16 +183,16 @@ class Pool:
         return self.changes.rows
 
     def header(self) -> Header:
-        return self._lifecycle.header()
+        return self.lifecycle.header()
 
     def row(self, name: str) -> Row | None:
         """A client's row, or None if it is not active."""
         client = self._clients.get(name)
-        return None if client is None else self._lifecycle.schedule.row(client)
+        return None if client is None else row_of(client)
 
     def needs_guard(self) -> bool:
         """Whether the pool has a cap, a lease or a stay, or is closed. The first release knows none of these."""
-        return self._lifecycle.needs_guard()
+        return self.lifecycle.needs_guard()
 
     @classmethod
     def restore(cls, name: str, header: Header, rows: Iterable[Row], policy: PolicySettings | None = None) -> Self:
@@ -215,8 +215,8 @@ class Pool:
         return pool
 
     def _load(self, options: PoolSettings, header: Header, rows: Iterable[Row]) -> None:
-        self._lifecycle = Lifecycle(self.name, options, header, rows)
-        self._clients = self._lifecycle.schedule.clients
+        self.lifecycle = Lifecycle(self.name, options, header, rows)
+        self._clients = self.lifecycle.schedule.clients
         self.changes = _NO_CHANGES
 
     def _given_or_latest(self, slot: int | None) -> int:
@@ -225,16 +225,8 @@ class Pool:
         check_slot(slot)
         return slot
 
-    def _own_lease(self, lease: int | str) -> int:
-        if self.settings.lease is None:
-            return 0
-        if lease == OFF:
-            return FOREVER
-        check_lease(lease)
-        return int(lease)
 
-
-_NO_CHANGES = Changes()
+_NO_CHANGES = unchanged()
 
 
 def stay_name(stay: object) -> str | None:

@@ -27,6 +27,7 @@ class Policy(ABC):
 
     def __init__(self, settings: PolicySettings, forest: Forest, load: Load) -> None:
         self.settings = settings
+        self.reallocation_cost: float = settings.reallocation_cost
         self.forest = forest
         self.load = load
 
