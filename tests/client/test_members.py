@@ -132,6 +132,17 @@ def test_a_reconnect_replaces_the_old_member_whose_departure_is_then_stale(share
         assert [decision.type for decision in decisions_of(shared, pool)] == ["allocation"]
 
 
+def test_a_client_that_leaves_and_comes_straight_back_gets_no_turn_twice(shared):
+    pool = new_pool()
+    with joining(shared, "a", 1, pool) as old:
+        next(old)
+        old.leave()
+        with joining(shared, "a", 1, pool) as new:
+            last_turns, first_turn = list(old), next(new)
+    assert all(turn.slot < await_release(shared, pool, "a").from_slot for turn in last_turns)
+    assert first_turn.slot >= await_release(shared, pool, "a").from_slot
+
+
 @pytest.mark.parametrize(("kind", "reason"), [("departure", "removed"), ("close", "closed")])
 def test_a_member_that_someone_else_releases_is_dismissed_after_its_last_turn(shared, kind, reason):
     pool, turns = new_pool(), []

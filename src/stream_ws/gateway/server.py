@@ -49,6 +49,7 @@ def serving(connection: Connection, settings: GatewaySettings) -> Iterator[Runni
     context = Context(connection, settings)
     config = uvicorn.Config(
         create_app(context),
+        http="h11",  # It limits the size of a request's headers, which the optional httptools does not.
         lifespan="off",
         ws="none",
         log_config=None,

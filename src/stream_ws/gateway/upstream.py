@@ -4,7 +4,7 @@ import threading
 from collections.abc import Sequence
 
 import structlog
-from confluent_kafka import KafkaException, TopicPartition
+from confluent_kafka import KafkaException
 
 from stream_ws.client.live.announcer import Announcer
 from stream_ws.client.live.history import History
@@ -76,18 +76,10 @@ class Upstream:
             while not self._stopping.wait(_PROBE_SECONDS):
                 if mirror.view.failure:
                     raise mirror.view.failure
-                self._report(self._probe())
+                self._report(mirror.view.probe())
         finally:
             self._mirror = None
             mirror.close()
-
-    def _probe(self) -> str | None:
-        """A reader cannot tell a quiet topic from a lost connection, so Kafka is asked something now and then."""
-        try:
-            self.connection.watermarks(TopicPartition(self.connection.topics.allocations, 0), "read_uncommitted")
-        except KafkaException as error:
-            return f"cannot reach Kafka at {self.connection.servers}: {self.connection.explain(error)}"
-        return None
 
     def _report(self, trouble: str | None) -> None:
         if trouble and trouble != self._trouble:

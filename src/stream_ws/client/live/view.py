@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from contextlib import ExitStack
 
+from confluent_kafka import KafkaException, TopicPartition
+
 from stream_ws.client.catching_up import table_partitions
 from stream_ws.client.dead_letters import DeadLetter, DeadLetters
 from stream_ws.client.decision_feed import DecisionFeed, FeedNews
@@ -81,6 +83,18 @@ class LiveView:
 
     def header(self, pool: str) -> Header | None:
         return self.table.headers.get(pool) if self.table else None
+
+    def probe(self) -> str | None:
+        """Ask Kafka something, because a reader cannot tell a quiet topic from a lost connection.
+
+        Returns why there was no answer, or None. It can block for seconds, so call it without the lock.
+        """
+        connection = self.connection
+        try:
+            connection.watermarks(TopicPartition(connection.topics.allocations, 0), "read_uncommitted")
+        except KafkaException as error:
+            return f"cannot reach Kafka at {connection.servers}: {connection.explain(error)}"
+        return None
 
     def start(self) -> None:
         self.keep_doing(self._take_decisions)

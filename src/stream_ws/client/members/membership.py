@@ -18,7 +18,7 @@ from stream_ws.client.members.lease import Lease
 from stream_ws.client.members.turns import Turn, Turns
 from stream_ws.client.notices import Expired, Gap, Lapsed, Late, Missed
 from stream_ws.processing.times import SECOND
-from stream_ws.scheduling.decisions import Assignment, Decision, Release
+from stream_ws.scheduling.decisions import Allocation, Assignment, Decision, Release
 from stream_ws.scheduling.limits import Refusal
 from stream_ws.scheduling.settings import OFF
 
@@ -45,6 +45,7 @@ class Membership:
         self._may_be_in_pool = False
         self._is_lapsed = False
         self._is_leaving = False
+        self._departure: Request | None = None
         self._recovery: Request | None = None  # This is the arrival that ends a lapse or an expiry.
         self._ending: Exception | None = None  # `step` raises this once no turn is left.
 
@@ -52,6 +53,11 @@ class Membership:
     def placement(self) -> Assignment | None:
         latest = self._timetable.latest(self.arrival.client)
         return latest if isinstance(latest, Assignment) else None
+
+    @property
+    def awaits_release(self) -> bool:
+        """Whether Kafka has the client's departure, and no worker has answered it yet."""
+        return self._departure is not None and self._departure.place is not None and not self._departure.answer.done()
 
     def arrive(self, window: Length | None = None) -> Request:
         """Ask for admission, or with `window` for another window."""
@@ -72,9 +78,9 @@ class Membership:
         if was_leaving or not self._may_be_in_pool or self._view.failure:
             return None
         self.wake()
-        return self._announcer.ask(
-            Announcement("departure", self.arrival.pool, self.arrival.client, stay=self.arrival.stay)
-        )
+        departure = Announcement("departure", self.arrival.pool, self.arrival.client, stay=self.arrival.stay)
+        self._departure = self._announcer.ask(departure)
+        return self._departure
 
     def step(self) -> Turn | float | None:
         """The turn that is due; or else the seconds to wait before asking again; or None once the client has left."""
@@ -110,13 +116,25 @@ class Membership:
         elif self._lease.is_renewal_due(time.time()):
             self._announcer.tell(self.arrival, self._renewal_receipt())
 
+    def note_contact(self, moment: float) -> None:
+        """Kafka answered at `moment`, which is as good as a renewal for a member that awaits its release.
+
+        Such a member cannot renew, but neither can it expire before its departure is served. It only has to be sure
+        that it would hear of its release.
+        """
+        self._check_lease()
+        self._lease.note_stored(moment)
+
     def count_missed(self) -> None:
         if self._turns:
             self._turns.count_missed(time.time_ns())
 
     def hear_decision(self, decision: Decision) -> None:
-        if self._turns and isinstance(decision, Release) and not self._is_leaving:
-            self._released(decision)
+        if self._turns and isinstance(decision, Release) and self._turns.end_slot is None:
+            if self._is_leaving:
+                self._turns.end_slot = decision.from_slot
+            else:
+                self._released(decision)
         self.wake()
 
     def hear_notice(self, notice: Notice) -> None:
@@ -159,22 +177,27 @@ class Membership:
         if error is None:
             self._granted_window = arrival.window
             if not self._turns:
-                self._admitted(answer.result())
+                self._admitted()
         elif isinstance(error, Refusal):
             self._may_be_in_pool = self._turns is not None and self.placement is not None
             if self.arrival is arrival:
                 self.arrival = replace(arrival, window=self._granted_window)
 
-    def _admitted(self, decision: Decision | None) -> None:
-        present = self._view.current_slot()
-        # If the placement was in force already, the slot under way may have been used by the client's previous program.
-        first_slot = present if decision and decision.from_slot >= present else present + 1
-        self._turns = Turns(self._timetable, self.arrival.client, self._view.slot_length, first_slot)
+    def _admitted(self) -> None:
+        self._turns = Turns(self._timetable, self.arrival.client, self._view.slot_length, self._first_slot())
         lease = self.arrival.resolved(self._view.slot_length).lease
         if lease == OFF:
             self._own_lease = math.inf
         elif isinstance(lease, int):
             self._own_lease = lease
+
+    def _first_slot(self) -> int:
+        """The turns before this slot belong to an earlier stay of the same client, whose program may still use them."""
+        present = self._view.current_slot()
+        for decision in reversed(self._timetable.decisions_from(self.arrival.client, present)):
+            if isinstance(decision, Allocation) and decision.from_slot >= present:
+                return decision.from_slot
+        return present + 1
 
     def _recovery_answered(self, answer: Future[Decision | None]) -> None:
         self._recovery = None
@@ -199,7 +222,7 @@ class Membership:
 
     def _end(self, error: Exception, from_slot: int = 0) -> None:
         """Give no turn from `from_slot` on, and then raise `error`."""
-        if self._turns and not self._ending:
+        if self._turns and self._turns.end_slot is None:
             self._turns.end_slot = from_slot
             self._ending = error
             self.wake()

@@ -1,5 +1,6 @@
 """A process's one link to a pool. All its members share the link's Kafka clients, threads and timetable."""
 
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from stream_ws.kafka.connection import Connection
 from stream_ws.scheduling.decisions import Decision
 
 _TEND_SECONDS = 0.1
+_PROBE_SECONDS = 0.5
 _COUNT_SECONDS = 10  # This is well within the time for which a timetable keeps its past.
 
 
@@ -38,6 +40,7 @@ class PoolLink:
         History(self.view, wall_clock=True)
         self.view.keep_doing(self._tend, _TEND_SECONDS)
         self.view.keep_doing(self._count_missed, _COUNT_SECONDS)
+        self.view.keep_doing(self._keep_leavers_in_touch, _PROBE_SECONDS)
         self.view.start()
 
     def close(self) -> None:
@@ -82,6 +85,15 @@ class PoolLink:
         with self.view.lock:
             for membership in self._everyone():
                 membership.tend()
+
+    def _keep_leavers_in_touch(self) -> None:
+        with self.view.lock:
+            leavers = [membership for membership in self._everyone() if membership.awaits_release]
+        asked_at = time.time()
+        if leavers and self.view.probe() is None:
+            with self.view.lock:
+                for membership in leavers:
+                    membership.note_contact(asked_at)
 
     def _count_missed(self) -> None:
         with self.view.lock:

@@ -1,6 +1,6 @@
 // The grid of channels and slots. It shows one page of channels, so its cost does not grow with the pool.
 
-import { byId, clipped, duration, element, freshCanvas, number, themeColour } from "./dom.js";
+import { byId, duration, element, freshCanvas, number, themeColour } from "./dom.js";
 
 const CHANNELS_PER_PAGE = 12;
 const CELL_PIXELS = 66;
@@ -23,7 +23,10 @@ export class Grid {
     byId("later-channels").onclick = () => this.showChannel(this.#firstChannel + CHANNELS_PER_PAGE);
     byId("fills").onclick = (click) => this.showChannel((click.offsetX / click.target.clientWidth) * this.#channelCount);
     // The cells are replaced too often for a click, which needs the same cell from press to release.
-    byId("grid").onpointerup = ({ target }) => target.matches(".sender") && onChoose(target.title);
+    byId("grid").onpointerup = ({ target }) => {
+      const cell = target.closest(".sender");
+      if (cell) onChoose(cell.title);
+    };
   }
 
   /** The part of the grid to ask the gateway for. */
@@ -70,7 +73,8 @@ export class Grid {
 
   #cell(client, isBridge) {
     if (client === null) return element("td", "");
-    const cell = clipped("td", "sender name", client);
+    const cell = element("td", "sender name", element("bdi", "", client));
+    cell.title = client;
     cell.style.setProperty("--hue", hueOf(client));
     cell.classList.toggle("bridge", isBridge);
     cell.classList.toggle("chosen", client === this.chosenClient);

@@ -26,7 +26,7 @@ const charts = [
     [
       { label: "cap", figure: "max_channels", colour: "--bad" },
       { label: "in use", figure: "channels", colour: "--accent" },
-      { label: "lower bound", figure: "lower_bound", colour: "--warm", dashed: true },
+      { label: "lower bound", figure: "lower_bound", colour: "--good", dashed: true },
     ],
     { digits: 0, leastRange: 2 },
   ),
@@ -34,7 +34,7 @@ const charts = [
     "objective",
     [
       { label: "now", figure: "objective", colour: "--accent" },
-      { label: "mean", figure: "mean_objective", colour: "--warm", dashed: true },
+      { label: "mean", figure: "mean_objective", colour: "--good", dashed: true },
     ],
     { digits: 2, leastRange: 0.1 },
   ),
