@@ -21,6 +21,7 @@ def main():
     faults = Counter(fault.replace("_", " ") for wave in waves for fault in wave)
     print(f"{faults.total()} faults:", ", ".join(f"{fault} {count}" for fault, count in faults.items()))
     print(f"each of {summary.events:,} acknowledged events was served once")
+    print(f"each of {summary.expired:,} clients with a lease expired once, and none while it still renewed")
     print(summary.verdict)
     print(f"{summary.late:,} of {summary.decisions:,} decisions came late, the worst by {summary.latest:.1f} s")
     print(f"the longest pause in a pool's decisions was {summary.longest_pause:.1f} s")

@@ -4,7 +4,6 @@ import signal
 import sys
 import threading
 import time
-from collections import Counter
 from contextlib import ExitStack
 from itertools import cycle
 from random import Random
@@ -12,8 +11,9 @@ from typing import NamedTuple
 
 from stream_ws.kafka.recording import decode_decision
 from tests.soak.cluster import Cluster
-from tests.soak.traffic import Feed, Listener
-from tests.support.commands import ROOT, stream_ws
+from tests.soak.leases import LEASED_POOL, all_have_expired, check_leases, leased_history
+from tests.soak.traffic import Feed, Listener, endless_history
+from tests.support.commands import ROOT, stream_ws, wait_for
 from tests.support.deployment import Deployment, pool_at
 from tests.support.histories import by_pool, write_lines
 
@@ -23,16 +23,17 @@ BROKER_FAULTS = ("kill_leader", "kill_group_coordinator", "kill_transaction_coor
 WORKER_FAULTS = ("kill_worker", "freeze_worker")
 _WORKER_COMMAND = [sys.executable, str(ROOT / "tests/soak/traceable_worker.py")]
 _FAULT_GAP_SECONDS = 1  # the longest wait before each fault of a wave
-_SLOW_SECONDS = 40  # a recovery that takes longer makes the workers log their stacks
+_SLOW_SECONDS = 40  # If a recovery takes longer, the workers log their stacks.
 _GIVE_UP_SECONDS = 180
 
 
 class Summary(NamedTuple):
     events: int
     decisions: int
-    late: int  # decisions that reached their follower after their first slot had begun
-    latest: float  # by how many seconds, at worst
-    longest_pause: float  # in seconds, between two decisions of one pool at its follower
+    expired: int
+    late: int  # So many decisions reached their follower after their first slot had begun.
+    latest: float  # The worst of them was late by so many seconds.
+    longest_pause: float  # The most seconds between two decisions of one pool at its follower.
     verdict: str
 
 
@@ -62,8 +63,8 @@ class ClusterStorm:
         self._pools = [pool_at(partition, PARTITIONS) for partition in range(PARTITIONS)]
         self._faults = 0
         self._dead_node = None
-        self._unharmed = []  # the workers that the present wave has not struck
-        self._alarms = []  # the timers that will wake frozen workers
+        self._unharmed = []  # The workers that the present wave has not struck.
+        self._alarms = []  # The timers that will wake frozen workers.
 
     def run(self, waves):
         with ExitStack() as stack:
@@ -74,7 +75,10 @@ class ClusterStorm:
                     self._strike(wave)
             self._feed.flush()
             self._await_recovery(self._feed.sent)
-            return self._check()
+            leased_events = [event for event in self._feed.acknowledged if event.pool == LEASED_POOL]
+            wait_for(lambda: all_have_expired(leased_events, self._lease_listener.decisions), "the last leases to end")
+            expired = check_leases(leased_events, self._lease_listener.decisions)
+            return self._check(expired)
 
     def _set_up(self, stack):
         self._cluster = stack.enter_context(Cluster(self._directory))
@@ -85,7 +89,9 @@ class ClusterStorm:
             worker.ready()
         connection = self._deployment.connection
         self._listeners = [stack.enter_context(Listener(connection, pool)) for pool in self._pools]
-        self._feed = Feed(connection.servers, connection.topics.events, self._pools, self._seed)
+        self._lease_listener = stack.enter_context(Listener(connection, LEASED_POOL))
+        histories = [endless_history(pool, Random(f"{self._seed}/{pool}")) for pool in self._pools]
+        self._feed = Feed(connection.servers, connection.topics.events, [*histories, leased_history()])
 
     def _start_worker(self):
         return self._deployment.worker("--clock", "wall", "--replication-factor", 3, command=_WORKER_COMMAND)
@@ -166,7 +172,7 @@ class ClusterStorm:
             time.sleep(0.25)
 
     def _troubles(self, rounds):
-        for thread in (self._feed, *self._listeners):
+        for thread in (self._feed, self._lease_listener, *self._listeners):
             thread.check()
         for worker in self._workers:
             exit_code = worker.process.poll()
@@ -178,22 +184,29 @@ class ClusterStorm:
             *(f"pool {listener.pool} is at round {listener.rounds} of {rounds}" for listener in behind),
         ]
 
-    def _check(self):
-        events, listeners = self._feed.acknowledged, self._listeners
+    def _check(self, expired):
+        events = self._feed.acknowledged
+        listeners = [*self._listeners, self._lease_listener]
         decisions = [decode_decision(record) for record in self._deployment.read(self._deployment.topics.allocations)]
         event_log = write_lines(self._directory / "events.jsonl", events)
         decision_log = write_lines(self._directory / "decisions.jsonl", decisions)
 
-        rounds = Counter(pool for pool, _ in {(decision.pool, decision.round) for decision in decisions})
-        assert rounds == Counter(event.pool for event in events), "an event has no round, or more than one"
+        for pool in self._pools:
+            rounds = {decision.round for decision in decisions if decision.pool == pool}
+            assert len(rounds) == sum(event.pool == pool for event in events), "an event has no round, or two"
         assert not self._deployment.read(self._deployment.topics.dead_letters), "an event was refused"
         assert not any(listener.gaps for listener in listeners), "a follower met a gap"
         heard = [decision for listener in listeners for decision in listener.decisions]
         assert by_pool(heard) == by_pool(decisions), "the followers did not get exactly the committed decisions"
-        verified = stream_ws("verify", event_log, decision_log, "--clock", "wall")
+        verified = stream_ws("verify", event_log, decision_log, "--clock", "wall", timeout=600)
 
         lateness = [seconds for listener in listeners for seconds in listener.lateness]
-        longest_pause = max(pause for listener in listeners for pause in listener.pauses)
         return Summary(
-            len(events), len(decisions), len(lateness), max(lateness, default=0), longest_pause, verified.stdout.strip()
+            events=len(events),
+            decisions=len(decisions),
+            expired=expired,
+            late=len(lateness),
+            latest=max(lateness, default=0),
+            longest_pause=max(pause for listener in self._listeners for pause in listener.pauses),
+            verdict=verified.stdout.strip(),
         )

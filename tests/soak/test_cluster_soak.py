@@ -8,5 +8,5 @@ from tests.soak.storm import ClusterStorm
 def test_three_brokers_serve_each_event_once_through_faults_of_brokers_and_workers(tmp_path):
     waves = [["kill_transaction_coordinator"], ["kill_worker", "freeze_worker"]]
     summary = ClusterStorm(tmp_path).run(waves)
-    assert summary.decisions >= summary.events > 0
+    assert min(summary.events, summary.decisions, summary.expired) > 0
     assert "verified" in summary.verdict

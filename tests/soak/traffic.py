@@ -2,7 +2,6 @@
 
 import threading
 import time
-from random import Random
 
 from confluent_kafka import Producer
 from msgspec.structs import replace
@@ -13,8 +12,8 @@ from stream_ws.kafka.disposal import in_background
 from stream_ws.processing.events import Event, encode
 from stream_ws.scheduling.decisions import Assignment, Release
 
-BEAT_SECONDS = 0.25  # each pool gets one event a beat
-_CLIENTS = 120  # the names that a pool draws from
+BEAT_SECONDS = 0.25
+_CLIENTS = 120  # A pool draws its clients from so many names.
 _FLUSH_SECONDS = 120
 
 
@@ -54,13 +53,13 @@ class _Background:
 
 
 class Feed(_Background):
-    """An ordinary idempotent producer, as a user would set one up, which sends events steadily."""
+    """An ordinary idempotent producer, as a user would set one up. Each beat, it sends one event of each history."""
 
-    def __init__(self, servers, topic, pools, seed):
-        self.sent = 0  # to each pool
-        self.acknowledged = []  # each with the slot in which it was sent
+    def __init__(self, servers, topic, histories):
+        self.sent = 0  # This counts the events of one history.
+        self.acknowledged = []  # Each of these events has the slot in which it was sent.
         self._topic = topic
-        self._histories = [endless_history(pool, Random(f"{seed}/{pool}")) for pool in pools]
+        self._histories = histories
         self._failures = []
         self._producer = Producer(
             {
@@ -102,9 +101,9 @@ class Listener(_Background):
     def __init__(self, connection, pool):
         self.pool = pool
         self.decisions = []
-        self.lateness = []  # in seconds, of each decision that came after its first slot had begun
+        self.lateness = []  # By how many seconds each late decision missed the start of its first slot.
         self.gaps = []
-        self.pauses = []  # in seconds, between one delivery of decisions and the next
+        self.pauses = []  # The seconds between one decision and the next.
         self._heard_at = None
         self._follower = Follower(pool, connection.servers, connection.prefix)
 
