@@ -12,7 +12,7 @@ from stream_ws.cli.demo_view import DemoView
 from stream_ws.local.demo_events import policies_for
 from stream_ws.processing.events import Event
 from stream_ws.scheduling.policies import POLICIES
-from tests.support.commands import COMMAND, wait_for
+from tests.support.commands import COMMAND, stream_ws, wait_for
 from tests.support.histories import apply, history, interleaved, write_lines
 from tests.support.wheels import unpack_new_wheel
 
@@ -59,6 +59,24 @@ def shown_slot(browser):
     """Ask for what the open page asks for, again and again."""
     answer = browser.get("/pools/adaptive/overview")
     return answer.json()["now"]["slot"] if answer.status_code == 200 else -1
+
+
+@pytest.mark.kafka
+def test_the_demo_plays_another_systems_log_under_a_cap_and_a_lease(tmp_path):
+    records = [
+        {"what": "up", "who": {"id": "a"}, "slot": 0, "stay": 2},
+        {"what": "up", "who": {"id": "b"}, "slot": 0},
+        {"what": "up", "who": {"id": "one too many"}, "slot": 1},
+        {"what": "down", "who": {"id": "a"}, "slot": 2, "stay": 1},
+        {"what": "up", "who": {"id": "c"}, "slot": 50},
+    ]
+    mapping = ["--columns", "type=what,client=who.id", "--types", "up=arrival,down=departure", "--window", 2]
+    log = write_lines(tmp_path / "log", records)
+    done = stream_ws("demo", log, *mapping, "--max-channels", 1, "--lease", "10s", "--page-port", 0, expect=1)
+    assert "only adaptive can hold a cap" in done.stderr
+    assert "line 3: refused" in done.stderr
+    assert "cap=1 turned_away=1 expired=2 stale=1" in done.stdout
+    assert "verified" in done.stdout
 
 
 def test_a_cap_in_the_log_leaves_out_the_policies_that_cannot_hold_it():

@@ -19,7 +19,7 @@ from stream_ws.cli.demo_view import DemoView
 from stream_ws.cli.options import Dials, PoolOptions, slot_length
 from stream_ws.cli.reading_options import ReadingOptions
 from stream_ws.cli.run import METRICS_PORT, MetricsOptions
-from stream_ws.cli.terminal import Refusals, console, meter, note, note_some, on_stop_signal, say
+from stream_ws.cli.terminal import Refusals, console, meter, note, on_stop_signal, say
 from stream_ws.cli.verify import report
 from stream_ws.errors import StreamWsError
 from stream_ws.gateway.settings import DEFAULT_PORT, GatewaySettings
@@ -102,10 +102,8 @@ def _read_events(log: Path, reading: ReadingOptions, settings: Settings, refusal
     played = [LoggedEvent(entry.line, without_choice_of_policy(entry.event)) for entry in entries]
     if any(entry.event != copy.event for entry, copy in zip(entries, played, strict=True)):
         note("the log's choice of policy is ignored, because the demo gives each policy a pool of its own")
-    pools = Pools(settings)
-    for _ in replay(played, pools, refusals):
+    for _ in replay(played, Pools(settings), refusals, warn=note):
         pass
-    note_some(pools.take_warnings())
     return [entry.event for entry in played]
 
 

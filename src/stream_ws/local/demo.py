@@ -85,7 +85,16 @@ class Demo:
         settings = self._settings
         recorded = recorded_events(self.connection, settings.slot_length)
         log = (LoggedEvent(line, event) for line, event in enumerate(recorded, 1) if isinstance(event, Event))
-        return verify(log, recorded_decisions(self.connection), settings.limits, settings.slot_length, Clock.EVENT)
+        return verify(
+            log,
+            recorded_decisions(self.connection),
+            settings.limits,
+            settings.slot_length,
+            Clock.EVENT,
+            max_channels=settings.max_channels,
+            lease_slots=settings.lease_slots,
+            policy_of=settings.policy_of,
+        )
 
     def _for_each_policy(self, events: Iterable[Event]) -> Iterator[Event]:
         for event in events:
