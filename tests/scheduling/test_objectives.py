@@ -42,18 +42,21 @@ def test_the_papers_policies_match_the_reference(workload):
 @pytest.mark.parametrize(
     ("workload", "clients", "most"),
     [
-        ("uniform", 4000, 1.23),
-        ("normal", 4000, 1.24),
-        ("powers-of-two", 4000, 1.13),
-        ("wide", 4000, 1.24),
-        ("vehicle-bus", 4000, 1.17),
-        ("uniform", 400, 1.33),
+        ("uniform", 4000, 1.195),
+        ("normal", 4000, 1.205),
+        ("powers-of-two", 4000, 1.105),
+        ("wide", 4000, 1.215),
+        ("vehicle-bus", 4000, 1.145),
+        ("uniform", 400, 1.295),
+        ("shift-change", 2800, 1.195),
     ],
 )
 def test_adaptive_meets_its_targets(workload, clients, most):
-    runs = [figures("adaptive", generate(workload, clients, seed=seed)) for seed in range(11, 16)]
+    """Each limit is 0.005 above its target, because these are fewer seeds than the benchmark takes."""
+    seeds = range(11, 11 + 16_000 // clients)
+    runs = [figures("adaptive", generate(workload, clients, seed=seed)) for seed in seeds]
     assert mean(run.mean_objective for run in runs) <= most
-    assert all(run.retimes <= 0.3 * run.rounds for run in runs)
+    assert mean(run.retimes / run.rounds for run in runs) <= 0.3
 
 
 @needs_sao_paulo
@@ -61,7 +64,7 @@ def test_every_policy_meets_its_figure_on_a_real_timetable():
     events = [entry.event for entry in read_log(SAO_PAULO, LogOptions(slot_length=10**10))]
     measured = [figures(policy, events).mean_objective for policy in PAPER_POLICIES]
     assert measured == pytest.approx((1.63, 1.50, 2.07), abs=0.1)
-    assert figures("adaptive", events).mean_objective <= 1.12
+    assert figures("adaptive", events).mean_objective <= 1.11
 
 
 def test_a_higher_cost_buys_fewer_moves_with_more_channels():

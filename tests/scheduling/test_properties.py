@@ -15,7 +15,7 @@ from stream_ws import Pool
 from stream_ws.processing.events import encode
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.table import Snapshot, pool_records
-from stream_ws.scheduling.policies.adaptive import Adaptive
+from stream_ws.scheduling.policies.adaptive.closing import Closer
 from tests.support.commands import ROOT
 from tests.support.histories import VARIANTS, apply, decide, history
 from tests.support.simulation import simulate
@@ -189,7 +189,7 @@ def test_adaptive_stays_within_twice_the_load(policy):
 
 def test_repacking_alone_keeps_adaptives_bound_and_is_safe(monkeypatch):
     """Evacuation nearly always gets there first, so this takes it away."""
-    monkeypatch.setattr(Adaptive, "_evacuate", lambda *_: False)
+    monkeypatch.setattr(Closer, "close_one", lambda *_: False)
     moves = 0
     for seed in range(25):
         everything = []

@@ -29,9 +29,9 @@ class CappedRound:
         self._memory = policy.memory()
 
     def admit(self, client: Client) -> bool:
-        if self._policy.free_positions(client.window) and self._keep(self._policy.arrive(client), client):
-            return True
-        return self._place_alone(client) or self._make_room(client)
+        if not self._has_free_leaf(client.window):
+            return self._make_room(client)
+        return self._keep(self._policy.arrive(client), client) or self._place_alone(client) or self._make_room(client)
 
     def resize(self, client: Client) -> bool:
         is_below_cap = client.leaf.channel.number < self._forest.cap
@@ -56,6 +56,10 @@ class CappedRound:
                     failures += 1
                 if failures == _FAILURES:
                     return
+
+    def _has_free_leaf(self, window: int) -> bool:
+        periods = self._forest.periods
+        return self._forest.can_open() or (len(periods) > 0 and periods[0] <= window)
 
     def _highest_clients(self) -> list[Client]:
         clients: list[Client] = []
@@ -89,7 +93,7 @@ class CappedRound:
 
     def _make_room(self, client: Client) -> bool:
         for branch in self._policy.branches_to_rearrange(client):
-            if self._keep(self._policy.rearrange(client, branch), client):
+            if self._keep(self._policy.rearrange(client, branch, self.handover.start), client):
                 return True
         return False
 

@@ -95,8 +95,8 @@ class CappedPolicy(Policy):
         """A few branches whose clients could be placed again so as to make room for this one, the best first."""
 
     @abstractmethod
-    def rearrange(self, client: Client, branch: Position) -> Moves:
-        """Place the clients of one of those branches again, together with this one."""
+    def rearrange(self, client: Client, branch: Position, start: int) -> Moves:
+        """Place the clients of one of those branches again, with this one, so that few need a bridge from `start`."""
 
     @abstractmethod
     def remove(self, client: Client) -> Moves:

@@ -24,8 +24,10 @@ class Fit:
 
     def __init__(self, target: int) -> None:
         self.target = target
+        self.share = CAPACITY // target  # The least that a client with this target takes of a channel.
         self._prices: dict[int, float] = {}
         self._splits: dict[int, tuple[int, ...]] = {}
+        self._cheapest_first: list[int] = []
 
     def price(self, leaf_period: int) -> float:
         """The capacity that is wasted, as a fraction of the client's own load, plus a little for each split."""
@@ -33,10 +35,16 @@ class Fit:
             return math.inf
         price = self._prices.get(leaf_period)
         if price is None:
-            period = _highest_multiple(leaf_period, self.target)
-            price = self.target / period - 1 + tuning.SPLIT_PRICE * math.log2(period // leaf_period)
+            price = _price(leaf_period, self.target)
             self._prices[leaf_period] = price
         return price
+
+    def cheapest_first(self) -> list[int]:
+        """Every period whose free leaves can serve the target, in order of price."""
+        if not self._cheapest_first:
+            fitting = RUNGS[: bisect_right(RUNGS, self.target)]
+            self._cheapest_first = sorted(fitting, key=self.price)
+        return self._cheapest_first
 
     def splits(self, leaf_period: int) -> tuple[int, ...]:
         ways = self._splits.get(leaf_period)
@@ -62,6 +70,16 @@ def splits(leaf_period: int, target: int) -> tuple[int, ...]:
             ways.append(prime)
             rest //= prime
     return tuple(ways)
+
+
+def _price(leaf_period: int, target: int) -> float:
+    period = _highest_multiple(leaf_period, target)
+    pieces = period // leaf_period
+    price = target / period - 1 + tuning.SPLIT_PRICE * math.log2(pieces)
+    while pieces % 7 == 0:
+        price += tuning.SEVEN_WAY_PRICE
+        pieces //= 7
+    return price
 
 
 def _highest_multiple(period: int, target: int) -> int:

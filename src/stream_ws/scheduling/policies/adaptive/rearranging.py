@@ -7,17 +7,28 @@ in the emptied branch and the free leaves around it. The search is bounded, and 
 from stream_ws.scheduling.forest import Forest
 from stream_ws.scheduling.moves import Moves
 from stream_ws.scheduling.policies.adaptive import tuning
+from stream_ws.scheduling.policies.adaptive.budget import RetimeBudget
 from stream_ws.scheduling.policies.adaptive.ladder import fit_of
+from stream_ws.scheduling.policies.adaptive.planning import (
+    FreeLeaves,
+    Group,
+    Plan,
+    carry_out,
+    free_outside,
+    lift,
+    plan_channel,
+    plan_leaves,
+)
 from stream_ws.scheduling.policies.adaptive.ranking import Ranking
-from stream_ws.scheduling.policies.adaptive.retiming import free_outside, plan_leaves
 from stream_ws.scheduling.policies.base import Position
 from stream_ws.scheduling.tree import CAPACITY, Channel, Client, Node
 
 
 class Rearranger:
-    def __init__(self, forest: Forest, ranking: Ranking) -> None:
+    def __init__(self, forest: Forest, ranking: Ranking, budget: RetimeBudget) -> None:
         self._forest = forest
         self._ranking = ranking
+        self._budget = budget
         # A flood of arrivals at a full pool must stay cheap, so a search that found nothing is not made again until
         # the layout has changed. This only saves time, and so need not be stored.
         self._hopeless_targets: set[int] = set()
@@ -25,7 +36,6 @@ class Rearranger:
 
     def branches(self, client: Client) -> list[Position]:
         """Branches whose rearranging makes room for the client. Those with the fewest clients come first."""
-        self._ranking.by_use()
         if self._hopeless_version != self._ranking.version:
             self._hopeless_version = self._ranking.version
             self._hopeless_targets.clear()
@@ -38,51 +48,43 @@ class Rearranger:
             self._hopeless_targets.add(target)
         return found
 
-    def rearrange(self, client: Client, position: Position) -> Moves:
-        """Carry out what `branches` found."""
+    def rearrange(self, client: Client, position: Position, start: int) -> Moves:
+        """Carry out what `branches` found, in a round that takes effect in slot `start`."""
         forest = self._forest
         branch = forest.node_at(position.channel, position.period, position.offset)
-        clients = _clients_to_place(client, branch)
-        neighbours = self._neighbours(branch, self._roomy_channels())
-        periods = _plan(clients, branch, neighbours)
-        assert periods is not None
+        neighbours = _others(self._ranking.emptiest(tuning.ROOMY_CHANNELS), branch.channel)
+        plan = _plan(client, branch, neighbours)
+        assert plan is not None
         moves = Moves(client)
-        lifted = branch.clients()
-        # A leaf elsewhere is vacated last, because the plan does not expect it to merge with the leaves around it.
-        leaf_elsewhere = client.leaf if client.is_placed and client not in lifted else None
-        for other in sorted(lifted, key=_by_position):
-            moves.note(other)
-            forest.vacate(other.leaf)
-        home = forest.node_at(position.channel, 1, 0).channel  # Lifting a root closes its channel. This opens it again.
-        for other, period in zip(clients, periods, strict=True):
-            channel = _first_with_free_leaf([home, *neighbours], period)
-            forest.place(other, channel.free[period][0], fit_of(other.window).splits(period), moves)
-            self._ranking.stale.add(channel.number)
-        self._ranking.stale.add(home.number)
+        home = lift(forest, branch, moves)
+        # A leaf outside the branch is vacated last, because the plan does not expect it to merge with its siblings.
+        leaf_elsewhere = client.leaf if client.is_placed else None
+        moved = carry_out(forest, plan, [home, *neighbours], start, moves)
+        self._budget.spend(float(moved))
+        self._ranking.touch(home.number)
+        for step in plan.steps:
+            self._ranking.touch(step.client.leaf.channel.number)
         if leaf_elsewhere is not None:
-            self._ranking.stale.add(leaf_elsewhere.channel.number)
+            self._ranking.touch(leaf_elsewhere.channel.number)
             forest.vacate(leaf_elsewhere)
         return moves
 
     def _search(self, client: Client, target: int) -> list[Position]:
-        roomy = self._roomy_channels()
+        roomy = self._ranking.emptiest(tuning.ROOMY_CHANNELS)
         starts = [leaf for channel in roomy for leaves in channel.free.values() for leaf in leaves[: tuning.PER_PERIOD]]
         if client.is_placed and client.leaf.channel.number < self._forest.cap:
             starts.append(client.leaf)
         found: list[Position] = []
         for branch in _branches_above(starts, target)[: tuning.PLANNED_BRANCHES]:
-            if _plan(_clients_to_place(client, branch), branch, self._neighbours(branch, roomy)) is not None:
+            if _plan(client, branch, _others(roomy, branch.channel)) is not None:
                 found.append(Position(branch.channel.number, branch.period, branch.offset))
                 if len(found) == tuning.REARRANGEMENTS:
                     break
         return found
 
-    def _roomy_channels(self) -> list[Channel]:
-        return [self._forest.channels[number] for _, number in self._ranking.by_use()[: tuning.ROOMY_CHANNELS]]
 
-    def _neighbours(self, branch: Node, roomy: list[Channel]) -> list[Channel]:
-        """The other channels to which the branch's clients may move."""
-        return [channel for channel in roomy if channel is not branch.channel]
+def _others(channels: list[Channel], home: Channel) -> list[Channel]:
+    return [channel for channel in channels if channel is not home]
 
 
 def _branches_above(leaves: list[Node], target: int) -> list[Node]:
@@ -93,50 +95,31 @@ def _branches_above(leaves: list[Node], target: int) -> list[Node]:
     found: set[Node] = set()
     for leaf in leaves:
         node = leaf.parent
-        while node is not None and node.count <= tuning.CROWD:
+        while node is not None and node.count <= tuning.LAYOUT_CLIENTS:
             if node.period <= target and (node.parent is None or node.parent.count > node.count):
                 found.add(node)
             node = node.parent
     return sorted(found, key=_fewest_clients_first)
 
 
-def _clients_to_place(client: Client, branch: Node) -> list[Client]:
-    """Largest first. Nothing but the client's target decides its place, so a failed search holds for that target."""
-    others = sorted([other for other in branch.clients() if other is not client], key=_by_position)
-    return sorted([client, *others], key=_by_target)
-
-
-def _plan(clients: list[Client], branch: Node, neighbours: list[Channel]) -> list[int] | None:
-    """The period of the free leaf that each client would take: within the channel if possible, as that moves nobody."""
-    need = sum([CAPACITY // _by_target(client) for client in clients])
+def _plan(client: Client, branch: Node, neighbours: list[Channel]) -> Plan | None:
+    """New leaves for the branch's clients and this one: on the same channel if possible, as that reallocates nobody."""
+    group = Group(branch, client)
     free = free_outside(branch)
     free[branch.period] = free.get(branch.period, 0) + 1
-    periods = plan_leaves(clients, dict(free), tuning.RETIME_WASTE) if need <= _capacity(free) else None
-    if periods is not None or not neighbours:
-        return periods
+    plan = plan_channel(group) if branch.parent is None else _plan_within(group, dict(free))
+    if plan is not None or not neighbours:
+        return plan
     for channel in neighbours:
         for period, leaves in channel.free.items():
             free[period] = free.get(period, 0) + len(leaves)
-    return plan_leaves(clients, free, tuning.RETIME_WASTE) if need <= _capacity(free) else None
+    return _plan_within(group, free)
 
 
-def _capacity(free: dict[int, int]) -> int:
-    return sum([count * (CAPACITY // period) for period, count in free.items()])
-
-
-def _first_with_free_leaf(channels: list[Channel], period: int) -> Channel:
-    for channel in channels:
-        if period in channel.free:
-            return channel
-    raise AssertionError("the plan counted a free leaf that is not there")
-
-
-def _by_target(client: Client) -> int:
-    return fit_of(client.window).target
-
-
-def _by_position(client: Client) -> int:
-    return client.leaf.offset
+def _plan_within(group: Group, free: FreeLeaves) -> Plan | None:
+    """Adding up the free capacity first settles most plans that cannot work."""
+    capacity = sum([count * (CAPACITY // period) for period, count in free.items()])
+    return plan_leaves(group, free, float(capacity)) if group.need <= capacity else None
 
 
 def _fewest_clients_first(branch: Node) -> tuple[int, int, int, int]:

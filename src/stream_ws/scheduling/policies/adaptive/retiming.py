@@ -3,19 +3,21 @@
 from stream_ws.scheduling.forest import Forest
 from stream_ws.scheduling.moves import Moves
 from stream_ws.scheduling.policies.adaptive import tuning
-from stream_ws.scheduling.policies.adaptive.ladder import fit_of
-from stream_ws.scheduling.tree import CAPACITY, Channel, Client, Node, largest_first
+from stream_ws.scheduling.policies.adaptive.planning import ANY_SLOT, Group, free_outside, place_in_phase, plan_leaves
+from stream_ws.scheduling.tree import CAPACITY, Channel, Node
 
 
 def clearable(channel: Channel, target: int, most_clients: int) -> dict[Node, int]:
     """The branches that might be cleared to serve `target`, each with the capacity that is already free in it."""
     # A branch with a shorter period is larger than all the channel's free leaves together, so it cannot be cleared.
-    shortest = CAPACITY / (CAPACITY - channel.used)
+    shortest = (CAPACITY - 1) // (CAPACITY - channel.used) + 1
     found: dict[Node, int] = {}
     for period, leaves in channel.free.items():
+        if period <= shortest:
+            continue
         share = CAPACITY // period
-        for leaf in leaves[: tuning.PER_PERIOD]:
-            node = leaf.parent
+        for index in range(min(len(leaves), tuning.PER_PERIOD)):
+            node = leaves[index].parent
             while node is not None and node.period >= shortest and node.count <= most_clients:
                 if node.period <= target:
                     found[node] = found.get(node, 0) + share
@@ -23,17 +25,20 @@ def clearable(channel: Channel, target: int, most_clients: int) -> dict[Node, in
     return found
 
 
-def clear(forest: Forest, branch: Node, moves: Moves) -> Node | None:
-    """Retime everyone under `branch` and return the free leaf that this leaves. If one does not fit, nobody moves."""
-    clients = sorted(branch.clients(), key=largest_first)
-    periods = plan_leaves(clients, free_outside(branch), tuning.RETIME_WASTE)
-    if periods is None:
+def clear(forest: Forest, branch: Node, most_waste: float, moves: Moves) -> Node | None:
+    """Retime everyone under `branch`, and return the free leaf that this leaves.
+
+    Nobody moves if one of them does not fit, or if their new leaves would take `most_waste` more than their old ones.
+    """
+    group = Group(branch, None)
+    old_leaves = [client.leaf for client in group.clients]
+    used = sum([CAPACITY // leaf.period for leaf in old_leaves])
+    plan = plan_leaves(group, free_outside(branch), float(used) + most_waste)
+    if plan is None:
         return None
     # The old leaves stay taken until all the clients have new ones, so that the branch does not merge under them.
-    old_leaves = [client.leaf for client in clients]
-    for client, period in zip(clients, periods, strict=True):
-        leaf = next(leaf for leaf in branch.channel.free[period] if not branch.contains(leaf))
-        forest.place(client, leaf, fit_of(client.window).splits(period), moves)
+    for step in plan.steps:
+        place_in_phase(forest, step.client, _leaves_outside(branch, step.leaf_period), step.splits, ANY_SLOT, moves)
     for leaf in old_leaves:
         forest.vacate(leaf)
     while branch.parent is not None and branch.parent.count == 0:
@@ -41,39 +46,12 @@ def clear(forest: Forest, branch: Node, moves: Moves) -> Node | None:
     return branch
 
 
-def plan_leaves(clients: list[Client], free: dict[int, int], highest_price: float) -> list[int] | None:
-    """The period of the free leaf that each client in turn would take, or None if one of them finds none.
-
-    `free` says how many free leaves there are of each period, and is used up. Working on these counts and not on the
-    tree makes a plan that fails cheap.
-    """
-    periods = []
-    for client in clients:
-        fit = fit_of(client.window)
-        best = 0
-        lowest_price = highest_price
-        for period, count in free.items():
-            if count == 0 or period > fit.target:
-                continue
-            price = fit.price(period)
-            if price < lowest_price or (price == lowest_price and period > best):
-                best = period
-                lowest_price = price
-        if best == 0:
-            return None
-        periods.append(best)
-        free[best] -= 1
-        period = best
-        for ways in fit.splits(best):
-            period *= ways
-            free[period] = free.get(period, 0) + ways - 1
-    return periods
-
-
-def free_outside(branch: Node) -> dict[int, int]:
-    """How many free leaves of each period the branch's channel has outside the branch."""
-    free = {period: len(leaves) for period, leaves in branch.channel.free.items()}
-    for leaf in branch.leaves():
-        if leaf.client is None:
-            free[leaf.period] -= 1
-    return free
+def _leaves_outside(branch: Node, period: int) -> list[Node]:
+    """A few of the free leaves with this period that the branch's channel has outside it."""
+    found = []
+    for leaf in branch.channel.free[period]:
+        if not branch.contains(leaf):
+            found.append(leaf)
+            if len(found) == tuning.PER_PERIOD:
+                break
+    return found

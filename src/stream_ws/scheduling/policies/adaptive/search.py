@@ -1,55 +1,89 @@
-"""The cheapest leaf for a client, from a bounded number of candidates.
+"""The cheapest place for a client, from a bounded number of candidates.
 
-A leaf's price is the capacity that it wastes plus the price of its channel. A branch that could be cleared by retiming
-its clients competes with the free leaves, at a surcharge.
+A free leaf's price is the capacity that it wastes plus the price of its channel. Two ways of making room compete with
+the free leaves, at a surcharge for the clients that they retime: clearing a branch, and laying out a channel afresh.
 """
 
-from bisect import bisect_right
+import math
 
 from stream_ws.scheduling.forest import Forest
 from stream_ws.scheduling.moves import Moves
 from stream_ws.scheduling.policies.adaptive import tuning
+from stream_ws.scheduling.policies.adaptive.budget import RetimeBudget
 from stream_ws.scheduling.policies.adaptive.ladder import Fit
+from stream_ws.scheduling.policies.adaptive.planning import (
+    ANY_SLOT,
+    Group,
+    carry_out,
+    lift,
+    place_in_phase,
+    plan_channel,
+)
 from stream_ws.scheduling.policies.adaptive.prices import ChannelPrices
 from stream_ws.scheduling.policies.adaptive.ranking import Ranking
 from stream_ws.scheduling.policies.adaptive.retiming import clear, clearable
 from stream_ws.scheduling.policies.base import Position
-from stream_ws.scheduling.tree import CAPACITY, Node
+from stream_ws.scheduling.tree import CAPACITY, Client, Node
+
+
+class _Offer:
+    """A branch that might be cleared. Offers are tried in order of `rank`, which also counts the load to be retimed."""
+
+    __slots__ = ("branch", "price", "rank")
+
+    def __init__(self, branch: Node, price: float, rank: float) -> None:
+        self.branch = branch
+        self.price = price
+        self.rank = rank
+
+    def precedes(self, other: "_Offer") -> bool:
+        if self.rank != other.rank:
+            return self.rank < other.rank
+        return _position(self.branch) < _position(other.branch)
 
 
 class Search:
-    def __init__(self, forest: Forest, ranking: Ranking, retimes: float) -> None:
-        self.retimes = retimes  # The budget: how many clients may still be retimed to make room.
+    """A method that takes a `limit` accepts only a place that costs less. A `bool` says whether it found a place."""
+
+    def __init__(self, forest: Forest, ranking: Ranking, budget: RetimeBudget) -> None:
         self._forest = forest
         self._ranking = ranking
+        self._budget = budget
 
-    def find(self, fit: Fit, prices: ChannelPrices, limit: float, moves: Moves) -> Node | None:
-        """A free leaf that costs less than `limit`. The caller must take it, as others may have been retimed for it."""
-        forest = self._forest
-        best: Node | None = None
-        candidates = 0
-        fitting = forest.periods[: bisect_right(forest.periods, fit.target)]
-        for period in sorted(fitting, key=fit.price):
-            waste = fit.price(period)
-            if waste >= limit or candidates >= tuning.CANDIDATES:
-                break
-            for number in forest.free[period][: tuning.PER_PERIOD]:
-                candidates += 1
-                channel = forest.channels[number]
-                price = waste + prices.of(channel)
-                if price < limit:
-                    best = channel.free[period][0]
-                    limit = price
-        if limit > tuning.RETIME_PRICE and self.retimes >= 1:
-            return self._make_room(fit, prices, limit, moves) or best
-        return best
+    def place_arrival(self, client: Client, fit: Fit, prices: ChannelPrices, limit: float, moves: Moves) -> bool:
+        leaf, price = self._cheapest_leaf(fit, prices, limit)
+        if self._clear_branch(client, fit, prices, price, moves) or self._lay_out(client, fit, prices, price, moves):
+            return True
+        if leaf is not None:
+            self.take(client, leaf, fit, moves)
+        return leaf is not None
+
+    def place_evacuee(self, client: Client, fit: Fit, prices: ChannelPrices, moves: Moves) -> bool:
+        """Any price will do. The client keeps its old leaf too, for the caller to vacate."""
+        leaf, price = self._cheapest_leaf(fit, prices, math.inf)
+        if self._clear_branch(client, fit, prices, price, moves):
+            return True
+        if leaf is not None:
+            self.take(client, leaf, fit, moves)
+            return True
+        # The evacuation may yet fail, so a new layout is worth its retimes only where one channel matters greatly.
+        is_small_pool = len(self._forest.channels) <= tuning.FEW_CHANNELS
+        return is_small_pool and self._lay_out(client, fit, prices, math.inf, moves)
+
+    def take(self, client: Client, leaf: Node, fit: Fit, moves: Moves) -> None:
+        """Put the client under this free leaf. One that is being moved may take a like leaf that is more in phase."""
+        self._ranking.touch(leaf.channel.number)
+        splits = fit.splits(leaf.period)
+        if client.decision is None:
+            self._forest.place(client, leaf, splits, moves)
+        else:
+            place_in_phase(self._forest, client, leaf.channel.free[leaf.period], splits, ANY_SLOT, moves)
 
     def free_positions(self, fit: Fit) -> list[Position]:
         """The free leaves that waste least, whatever their channels cost, and then a closed channel's root."""
         forest = self._forest
         found: list[Position] = []
-        fitting = forest.periods[: bisect_right(forest.periods, fit.target)]
-        for period in sorted(fitting, key=fit.price):
+        for period in sorted([period for period in forest.periods if period <= fit.target], key=fit.price):
             for number in forest.free[period][: tuning.FREE_POSITIONS - len(found)]:
                 for leaf in forest.channels[number].free[period][: tuning.FREE_POSITIONS - len(found)]:
                     found.append(Position(number, period, leaf.offset))
@@ -57,34 +91,93 @@ class Search:
             found.append(Position(forest.numbers.unused(0), 1, 0))
         return found
 
-    def _make_room(self, fit: Fit, prices: ChannelPrices, limit: float, moves: Moves) -> Node | None:
-        """Clear one of the cheapest branches, if any costs less than `limit`."""
-        offers = self._offers(fit, prices, limit)
-        offers.sort()
-        for _, _, _, _, branch in offers[: tuning.BRANCHES]:
-            retimed = branch.count
-            leaf = clear(self._forest, branch, moves)
-            if leaf is not None:
-                self.retimes -= retimed
-                self._ranking.stale.add(leaf.channel.number)
-                return leaf
-        return None
-
-    def _offers(self, fit: Fit, prices: ChannelPrices, limit: float) -> list[tuple[float, int, int, int, Node]]:
-        """Branches of the emptiest channels. Each comes after its price, channel, period and offset, for sorting."""
-        offers = []
-        share = CAPACITY // fit.target
-        most_clients = min(tuning.CROWD, int(self.retimes))
-        for used, number in self._ranking.by_use()[: tuning.ROOMY_CHANNELS]:
-            if used + share > CAPACITY:
+    def _cheapest_leaf(self, fit: Fit, prices: ChannelPrices, limit: float) -> tuple[Node | None, float]:
+        """The cheapest free leaf and its price, or None and the limit."""
+        forest = self._forest
+        best: Node | None = None
+        candidates = 0
+        for period in fit.cheapest_first():
+            numbers = forest.free.get(period)
+            if numbers is None:
+                continue
+            waste = fit.price(period)
+            if waste >= limit or candidates >= tuning.CANDIDATES:
                 break
-            channel = self._forest.channels[number]
-            base_price = tuning.RETIME_PRICE + prices.of(channel)
-            if base_price >= limit:
+            for index in range(min(len(numbers), tuning.PER_PERIOD)):
+                candidates += 1
+                channel = forest.channels[numbers[index]]
+                price = waste + prices.of(channel)
+                if price < limit:
+                    best = channel.free[period][0]
+                    limit = price
+        return best, limit
+
+    def _clear_branch(self, client: Client, fit: Fit, prices: ChannelPrices, limit: float, moves: Moves) -> bool:
+        """Retime the clients of a branch into the free leaves of their channel, and give the client the branch."""
+        if self._budget.balance < 1 or limit <= self._budget.surcharge():
+            return False
+        for offer in self._offers(fit, prices, limit):
+            retimed = offer.branch.count
+            most_waste = (limit - offer.price) * fit.share / tuning.RETIME_WASTE_PRICE
+            leaf = clear(self._forest, offer.branch, most_waste, moves)
+            if leaf is not None:
+                self._budget.spend(float(retimed))
+                self.take(client, leaf, fit, moves)
+                return True
+        return False
+
+    def _offers(self, fit: Fit, prices: ChannelPrices, limit: float) -> list[_Offer]:
+        """The best few branches of the emptiest channels, in the order in which to try them."""
+        best: list[_Offer] = []
+        surcharge = self._budget.surcharge()
+        most_clients = min(tuning.CROWD, int(self._budget.balance))
+        for channel in self._ranking.emptiest(tuning.ROOMY_CHANNELS):
+            if channel.used + fit.share > CAPACITY:
+                break
+            base_price = surcharge + prices.of(channel)
+            is_outranked = len(best) == tuning.BRANCHES and base_price > best[-1].rank
+            if base_price >= limit or is_outranked:
                 continue
             for branch, free in clearable(channel, fit.target, most_clients).items():
                 price = base_price + fit.price(branch.period)
                 if price < limit:
-                    price += tuning.RETIME_LOAD_PRICE * (CAPACITY // branch.period - free) / share
-                    offers.append((price, number, branch.period, branch.offset, branch))
-        return offers
+                    retimed_load = float(CAPACITY // branch.period - free) / fit.share
+                    _keep_best(best, _Offer(branch, price, price + tuning.RETIME_LOAD_PRICE * retimed_load))
+        return best
+
+    def _lay_out(self, client: Client, fit: Fit, prices: ChannelPrices, limit: float, moves: Moves) -> bool:
+        """Place all the clients of one of the emptiest channels again, largest first, with this one among them."""
+        if self._budget.balance < 1 or limit <= tuning.LAYOUT_PRICE:
+            return False
+        for channel in self._ranking.emptiest(tuning.LAYOUT_CHANNELS):
+            # A new layout can win back what the old one wasted, but seldom more than half of what the client needs.
+            if 2 * (CAPACITY - channel.used) < fit.share:
+                break
+            count = channel.root.count
+            price = tuning.LAYOUT_PRICE + tuning.LAYOUT_CLIENT_PRICE * count + prices.of(channel)
+            if count > tuning.LAYOUT_CLIENTS or count > self._budget.balance or price >= limit:
+                continue
+            most_used = float(channel.used) + fit.share * (1 + limit - price)
+            plan = plan_channel(Group(channel.root, client), most_used)
+            if plan is not None:
+                emptied = lift(self._forest, channel.root, moves)
+                moved = carry_out(self._forest, plan, [emptied], ANY_SLOT, moves)
+                self._budget.spend(float(moved))
+                self._ranking.touch(emptied.number)
+                return True
+        return False
+
+
+def _keep_best(best: list[_Offer], offer: _Offer) -> None:
+    """Put an offer in its place in a sorted list, which keeps no more than `BRANCHES`."""
+    index = len(best)
+    while index > 0 and offer.precedes(best[index - 1]):
+        index -= 1
+    if index < tuning.BRANCHES:
+        best.insert(index, offer)
+        if len(best) > tuning.BRANCHES:
+            best.pop()
+
+
+def _position(branch: Node) -> tuple[int, int, int]:
+    return branch.channel.number, branch.period, branch.offset

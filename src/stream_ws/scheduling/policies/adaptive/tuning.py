@@ -1,57 +1,99 @@
 """The constants of `adaptive`: one set for every workload.
 
 A price is in units of the client's own load, so 0.1 is as bad as a period 10% shorter than its window. `H` is the
-pool's load, taken as at least 1. The trend runs from -1, when all recent events were arrivals, to +1, when all were
-departures; a `*_TREND` constant multiplies its price by `constant ** trend`.
+pool's load. Three kinds of constant scale a price:
 
-The values come from a random search on generated workloads, ramps and hourly timetables among them. They were
-then rounded, and checked against a real timetable. The optimum is broad, but any change alters a log's decisions.
+- `*_SLOW` and `*_FAST` are raised to the power of a trend, which runs from -1 as a pool grows to +1 as it drains.
+- `*_SIZE_POWER` is the power to which the size of the pool's clients is raised. That size is defined below.
+- `*_DILUTION` is the power of `H` by which the price is divided, as one channel means less to a larger pool's ratio.
+
+The values come from an evolution strategy, on fresh draws of the generated workloads and of random timetables and
+tides. They were then rounded, and checked against a real timetable. The optimum is broad, but any change alters a log's
+decisions.
 """
 
-# The trend remembers about this many events for each client in the pool.
-TREND_MEMORY = 3.0
+from typing import Final
 
-# Choosing a leaf.
-SPLIT_PRICE = 0.04  # for each halving of a free leaf: whole leaves are what large clients need
-# Like sizes go together, because a channel of a few large clients is cheap to empty. That matters while a pool grows.
-MISMATCH_PRICE = 0.14  # times cost * sqrt(H), for joining clients whose windows are unlike one's own
-MISMATCH_LOAD = 256  # the H from which that price stops growing, lest it outweigh any waste
-MISMATCH_TREND = 0.05
-SMALL_WINDOW = 4.0  # in typical windows of the pool; from there on all clients count as equally small
-# A channel with few clients may drain by itself, so it should not be refilled, least of all by an evacuee.
-SPARSE_PRICE = 0.08
-SPARSE_PRICE_EVACUEE = 3.0
+# How many events each trend remembers.
+SLOW_MEMORY: Final = 5.4  # For each client in the pool.
+FAST_MEMORY: Final = 5.0
 
-# Opening a channel: freely while the pool grows, and reluctantly while there is idle capacity.
-OPEN_PRICE = 1.5  # times (1 + idle channels) / sqrt(H)
-OPEN_TREND = 4.0
+# The size of a pool's clients is 1 if this many fill a channel. Prices follow it only between the two limits.
+USUAL_CLIENTS: Final = 25.0
+SMALLEST_SIZE: Final = 0.125
+LARGEST_SIZE: Final = 4.0
+# A pool with a higher load is priced as if it were several pools with this one.
+LARGE_LOAD: Final = 64.0
 
-# Closing a channel is worth some number of moves, counted in the clients that a full channel typically holds.
-CLOSE_IDLE = 0.82  # idle channels' worth of capacity below which no attempt is made
-CLOSE_WORTH_LEAST = 0.04
-CLOSE_WORTH = 1.2  # times (idle channels - CLOSE_IDLE) / H ** CLOSE_DILUTION
-CLOSE_DILUTION = 0.75  # one channel means less to the ratio of a larger pool
-CLOSE_TREND = 15.0
-PATIENCE = 0.25  # after a failed attempt, departures to wait for each client of the channels that were tried
+# Splitting a free leaf has a price, because large clients need whole leaves.
+SPLIT_PRICE: Final = 0.035  # For each halving.
+SEVEN_WAY_PRICE: Final = 0.078  # On top of that, since few windows suit the six leaves that such a split leaves over.
 
-# Making room by retiming neighbours.
-RETIME_PRICE = 0.18
-RETIME_LOAD_PRICE = 0.3  # for each unit of load that is retimed
-RETIME_WASTE = 1.0  # the highest price of a leaf to which a neighbour may be retimed
-RETIME_RATE = 0.26  # retimes earned a round; at most one per client, plus CROWD, can be saved up
+# Joining clients whose windows are unlike one's own has a price, because a channel of a few large clients is cheap to
+# empty. It is high while a pool grows. It is low where clients are small: a channel then holds too many to be emptied
+# cheaply in any case, and sorting them would only keep more channels part full.
+MISMATCH_PRICE: Final = 0.11  # Times the reallocation cost.
+MISMATCH_SLOW: Final = 0.0049
+MISMATCH_FAST: Final = 0.12
+MISMATCH_SIZE_POWER: Final = 1.6
+MISMATCH_OF_SMALLER: Final = 0.57  # The part that a client pays if it is smaller than those whom it joins.
+SMALL_WINDOW: Final = 3.8  # In typical windows of the pool. From there on, all clients count as equally small.
 
-# A client whose window changes stays put if its period wastes no more than this.
-RESIZE_WASTE = 0.25
+# Joining a channel with few clients has a price, because it may drain by itself. An evacuee might have to move again.
+# A reallocation cost below 1 lowers both prices in proportion.
+SPARSE_PRICE: Final = 0.31
+SPARSE_FAST: Final = 12.0
+SPARSE_PRICE_EVACUEE: Final = 3.8
+SPARSE_DECAY: Final = 6.0  # How quickly the price falls as the channel's clients grow in number.
+
+# Opening a channel is cheap while the pool grows, and dear while there is idle capacity or the client is small.
+OPEN_PRICE: Final = 1.0  # Times the square of `OPEN_IDLE` plus the idle channels.
+OPEN_IDLE: Final = 1.0
+OPEN_DILUTION: Final = 0.5
+OPEN_SLOW: Final = 3.4
+OPEN_FAST: Final = 1.9
+OPEN_SIZE_POWER: Final = -0.2
+OPEN_WINDOW_POWER: Final = 0.092  # Of the client's window, in typical windows of the pool.
+
+# Closing a channel is worth some number of moves, counted in the clients that a full channel typically holds. It is
+# worth more while the pool drains, and more where clients are small, as their channels do not drain by themselves.
+CLOSE_WORTH: Final = 0.92  # For each idle channel beyond `CLOSE_IDLE`.
+CLOSE_IDLE: Final = 0.92
+CLOSE_DILUTION: Final = 0.34
+CLOSE_SLOW: Final = 600.0
+CLOSE_FAST: Final = 3.0
+CLOSE_SIZE_POWER: Final = -0.41
+
+# How many departures pass between attempts to close a channel.
+PACE: Final = 0.5  # After a success, for each client that was moved.
+PATIENCE: Final = 0.031  # After a failure, for each client of the channels that were considered.
+PATIENCE_AFTER_FAILURE: Final = 0.55  # And for each evacuation that was begun and given up.
+
+# Retimes make room. They come out of a budget.
+RETIME_RATE: Final = 0.285  # What a round earns.
+RETIMES_PER_MOVE: Final = 0.35  # Set aside for each evacuee, whose bridge a later placement may displace with a retime.
+RETIME_PRICE: Final = 0.16  # Of clearing a branch.
+RETIME_DISCOUNT: Final = 0.54  # The part of that price that is waived when the budget is full.
+RETIME_LOAD_PRICE: Final = 0.67  # For each unit of load that is retimed. It only decides which branch is tried first.
+RETIME_WASTE_PRICE: Final = 0.53  # For each unit of capacity that the retimed clients would newly waste.
+LAYOUT_PRICE: Final = 0.2  # Of laying out a channel afresh.
+LAYOUT_CLIENT_PRICE: Final = 0.0058  # On top of that, for each client of the channel.
+
+# A client whose window changes stays where it is if its period wastes no more than this.
+RESIZE_WASTE: Final = 0.25
 
 # Bounds on the search, which keep an event's time independent of the pool's size.
-CANDIDATES = 10  # free leaves priced, or a few more to finish a period
-PER_PERIOD = 8  # of those, with one period
-ROOMY_CHANNELS = 8  # the emptiest, in which room is sought
-BRANCHES = 4  # whose clearing is tried
-CROWD = 24  # the most clients retimed to clear one
-VICTIMS = 6  # the channels with the fewest clients, whose closing is tried
+CANDIDATES: Final = 10  # Free leaves that are priced, or a few more to finish a period.
+PER_PERIOD: Final = 8  # The most of those that have one period.
+ROOMY_CHANNELS: Final = 10  # The emptiest channels, in which a branch to clear is sought.
+BRANCHES: Final = 2  # Branches whose clearing is tried.
+CROWD: Final = 24  # The most clients that are retimed to clear one.
+LAYOUT_CHANNELS: Final = 2  # The emptiest channels, for which a new layout is planned.
+LAYOUT_CLIENTS: Final = 32  # The most clients that are laid out afresh.
+FEW_CHANNELS: Final = 10  # In a pool with more, no channel is laid out afresh for an evacuee.
+VICTIMS: Final = 10  # The channels with the fewest clients, whose closing is tried.
 
 # Bounds on what is tried under a cap before a client is turned away.
-FREE_POSITIONS = 6  # free leaves on which it is tried
-PLANNED_BRANCHES = 32  # branches for which a new arrangement is worked out
-REARRANGEMENTS = 6  # of those that work, the ones that are offered to the handover
+FREE_POSITIONS: Final = 6  # Free leaves on which it is tried.
+PLANNED_BRANCHES: Final = 32  # Branches for which a new arrangement is planned.
+REARRANGEMENTS: Final = 6  # Of the plans that work, those that are offered to the handover.
