@@ -150,6 +150,21 @@ def measure_turns(deployment):
         row(f"window {window}", f"{len(delays):,}", missed, *(f"{ms:.1f}" for ms in quantiles_in_ms(delays)))
 
 
+def measure_overview(deployment, directory):
+    """The page asks for this a few times a second. Its size bounds the page's own work."""
+    header("the live page's overview", "p50, ms", "kB")
+    with GatewayProcess(deployment, directory) as gateway:
+        for clients in (100, 10_000):
+            pool, seconds = new_pool(), []
+            deployment.send(Event("arrival", pool, f"c{number}", 8 + number % 50) for number in range(clients - 1))
+            gateway.put(pool, "last", 8)
+            for _ in range(50):
+                began = time.perf_counter()
+                answer = gateway.look(pool, "overview", channels=12, slots=16).raise_for_status()
+                seconds.append(time.perf_counter() - began)
+            row(f"{clients:,} clients", f"{1000 * statistics.median(seconds):.1f}", f"{len(answer.content) / 1000:.1f}")
+
+
 @contextmanager
 def kafka():
     if "TEST_KAFKA" in os.environ:
@@ -168,3 +183,5 @@ def main():
         compare_requests(deployment, Path(directory))
         print()
         measure_turns(deployment)
+        print()
+        measure_overview(deployment, Path(directory))

@@ -7,7 +7,16 @@ import pytest
 from stream_ws import Timetable
 from stream_ws.processing.events import Event
 from tests.support.commands import wait_for
-from tests.support.gateways import SLOT_SECONDS, GatewayProcess, configure, decisions_of, new_pool, path_of
+from tests.support.gateways import (
+    SLOT_SECONDS,
+    WALL,
+    GatewayProcess,
+    configure,
+    decisions_of,
+    joining,
+    new_pool,
+    path_of,
+)
 
 
 def problem(response):
@@ -154,3 +163,17 @@ def test_on_the_event_clock_the_present_is_the_pools_own(deployment, tmp_path):
         assert (plan["now"]["slot"], plan["now"]["clock"]) == (100, "event")
         assert gateway.delete("p", "a", slot=110).json()["from_slot"] == 110
         assert gateway.look("p", "clients", "a").status_code == 404
+
+
+def test_with_the_faust_engine_requests_and_members_work_without_a_table(deployment, tmp_path):
+    deployment.worker(*WALL, "--engine", "faust").ready()
+    with GatewayProcess(deployment, tmp_path) as gateway:
+        allocation = gateway.put("p", "a", "1s").json()
+        assert allocation["window"] == 4
+        assert gateway.put("p", "a", "1s").json() == allocation
+        with joining(deployment, "b", 2, "p") as member:
+            turn = next(member)
+            assert turn.starts_at == turn.slot * SLOT_SECONDS
+            assert gateway.look("p", "overview").json()["figures"]["clients"] == 2
+        assert gateway.delete("p", "a").json()["type"] == "release"
+        assert problem(gateway.delete("p", "a")) == (404, "unknown-client")

@@ -74,8 +74,8 @@ class DecisionFeed:
         found = spans(self._connection, self._connection.topics.allocations, followed)
         for partition, span in found.items():
             self._reader.stop(partition)
-            self._reader.start(partition, span.settled if self._table_partitions else span.start)
-        if self._table_partitions:
+            self._reader.start(partition, span.settled if self._has_table else span.start)
+        if self._has_table:
             self._load_table(self._table_partitions)
             return []
         gaps = []
@@ -95,7 +95,7 @@ class DecisionFeed:
         """Returns the decisions that were new, with notices of gaps and of decisions that came late."""
         if isinstance(batch, OffsetGone):
             expected = self.timetables[self._only].seq + 1 if self._only else 0
-            return [Gap(expected, None, repaired=self._table_partitions > 0), *self.catch_up()]
+            return [Gap(expected, None, repaired=self._has_table), *self.catch_up()]
         key = self._only.encode() if self._only else None
         messages = (message for taken in batch.values() for message in taken if key in (None, message.key()))
         news: list[FeedNews] = []
@@ -107,8 +107,8 @@ class DecisionFeed:
                 if not timetable.apply(decision):
                     continue
             except SequenceGap as gap:
-                news.append(Gap(gap.expected, gap.received, repaired=self._table_partitions > 0))
-                if self._table_partitions:
+                news.append(Gap(gap.expected, gap.received, repaired=self._has_table))
+                if self._has_table:
                     return [*news, *self.catch_up()]
                 timetable.skip_to(decision)
             news.append(decision)
@@ -116,6 +116,11 @@ class DecisionFeed:
             if lateness > 0:
                 news.append(Late(decision, lateness))
         return news
+
+    @property
+    def _has_table(self) -> bool:
+        """Whether there is a table to catch up from. Without one, the decisions are read from their start."""
+        return self._table_partitions > 0 and self.settings is not None
 
     def _timetable_of(self, pool: str) -> Timetable:
         if pool not in self.timetables:
