@@ -150,6 +150,15 @@ def test_a_backlog_that_has_partly_expired_before_the_first_worker_is_a_warning(
     assert (warning["partition"], warning["offset"]) == (2, 5)
 
 
+def test_events_recreated_before_the_first_was_scheduled_are_a_warning(deployment):
+    deployment.worker().ready().stop()
+    tampering.recreate(deployment, deployment.topics.events)
+    deployment.send(EARLY)
+    worker = deployment.worker()
+    deployment.assert_equals_replay(EARLY)
+    assert len(worker.logged("recreated before its first event")) == 1
+
+
 def test_deleting_all_four_topics_is_a_first_start(used):
     for topic in (used.topics.events, used.topics.allocations, used.topics.schedule, used.topics.dead_letters):
         tampering.delete(used, topic)

@@ -66,7 +66,8 @@ def test_risky_settings_are_each_logged_once_and_the_worker_goes_on(deployment):
     tampering.configure(deployment, deployment.topics.events, "retention.ms", "600000")
     wait_for(lambda: worker.logged("raise retention.ms"), "the first warning")
     compact(deployment, deployment.topics.allocations)
-    wait_for(lambda: worker.logged("only each pool's last decision"), "the second warning")
+    tampering.configure(deployment, deployment.topics.schedule, "delete.retention.ms", "1000")
+    wait_for(lambda: worker.logged("only each pool's last decision") and worker.logged("tombstones"), "two more")
     deployment.send(EVENTS[20:])
     deployment.assert_equals_replay(EVENTS)
     assert len(worker.logged("raise retention.ms")) == 1

@@ -15,14 +15,21 @@ kafka_option = partial(option, rich_help_panel="Kafka")
 
 @dataclass
 class KafkaOptions:
-    bootstrap_servers: Annotated[str, kafka_option("--bootstrap-servers", "HOST:PORT,...")] = DEFAULT_SERVERS
-    prefix: Annotated[str, kafka_option("--prefix", "Of the topics' names.")] = DEFAULT_PREFIX
+    bootstrap_servers: Annotated[
+        str, kafka_option("--bootstrap-servers", "The brokers to ask first, as HOST:PORT,...")
+    ] = DEFAULT_SERVERS
+    prefix: Annotated[
+        str, kafka_option("--prefix", "The start of the topics' names, which tells deployments apart.")
+    ] = DEFAULT_PREFIX
     kafka_property: Annotated[
         list[str] | None,
         kafka_option("--kafka-property", "A librdkafka property. Repeatable.", "-X", metavar="KEY=VALUE"),
     ] = None
     kafka_config: Annotated[
-        Path | None, kafka_option("--kafka-config", "Such properties, one a line. Use it for secrets.", metavar="FILE")
+        Path | None,
+        kafka_option(
+            "--kafka-config", "A file of such properties, one on each line. Use it for secrets.", metavar="FILE"
+        ),
     ] = None
 
     def connection(self) -> Connection:
@@ -33,10 +40,16 @@ class KafkaOptions:
 @dataclass
 class TopicOptions:
     partitions: Annotated[
-        int, kafka_option("--partitions", "Of topics that have to be created.", min=1, max=10_000)
+        int, kafka_option("--partitions", "The partition count of topics that have to be created.", min=1, max=10_000)
     ] = DEFAULT_PARTITIONS
     replication_factor: Annotated[
-        int | None, kafka_option("--replication-factor", "Likewise; by default the broker's.", min=1, max=1000)
+        int | None,
+        kafka_option(
+            "--replication-factor",
+            "The replicas of such topics. By default one on each broker, up to 3.",
+            min=1,
+            max=1000,
+        ),
     ] = None
 
     def plan(self) -> TopicPlan:

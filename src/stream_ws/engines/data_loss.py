@@ -15,8 +15,9 @@ from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.continuity import check_last_read, check_offset, events_expired, records_between
 from stream_ws.kafka.metadata import Presence, TopicState
 from stream_ws.kafka.reading import OffsetGone, Reader, Span, spans
+from stream_ws.kafka.retries import warn
 from stream_ws.kafka.table_reading import StoredCheckpoint, latest_checkpoints
-from stream_ws.kafka.topic_checks import DataLoss, check_same_topic
+from stream_ws.kafka.topic_checks import DataLoss, check_same_topic, was_recreated
 from stream_ws.kafka.topics import presence
 from stream_ws.processing.checkpoint import Checkpoint
 from stream_ws.processing.fixed_settings import START_AFRESH
@@ -109,8 +110,14 @@ def check_events(
     keep_going: Callable[[], object] = lambda: True,
 ) -> None:
     """Stop unless the events go on from where the checkpoint ends. Raises `KafkaException` if Kafka is silent."""
-    if checkpoint.in_use and checkpoint.topic_ids:
-        check_same_topic(reader.topic, events, checkpoint.topic_ids.events)
+    known_id = checkpoint.topic_ids.events if checkpoint.topic_ids else None
+    if checkpoint.in_use:
+        check_same_topic(reader.topic, events, known_id)
+    elif was_recreated(events, known_id):
+        warn(
+            "the topic was recreated before its first event was scheduled; any that it held are lost",
+            topic=reader.topic,
+        )
     check_offset(reader.connection, reader.topic, partition, checkpoint.offset)
     if checkpoint.last_event:
         check_last_read(reader, partition, checkpoint.offset, checkpoint.last_event, keep_going)

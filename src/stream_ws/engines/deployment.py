@@ -15,14 +15,12 @@ from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.metadata import Presence, TopicState, describe, describe_settled, topic_configs
 from stream_ws.kafka.table_reading import latest_checkpoints, ruling_checkpoint
 from stream_ws.kafka.topic_checks import check_same_topic, check_visible, was_recreated
-from stream_ws.kafka.topics import Layout, TopicPlan, ensure, has_records, largest_batch, require
+from stream_ws.kafka.topics import Layout, TopicPlan, check_engine, check_partition_counts, ensure, prepare
 from stream_ws.processing.checkpoint import Checkpoint, TopicIds
-from stream_ws.processing.fixed_settings import START_AFRESH, FixedSettings
+from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.settings import Settings
 
 log = structlog.get_logger()
-
-_SMALLEST_LIMIT = 8192  # A topic must accept records of this many bytes, or some decisions and rows would not fit.
 
 
 class Deployment(NamedTuple):
@@ -50,31 +48,30 @@ def open_deployment(connection: Connection, table: str, group: str, settings: Se
     """Raises `StreamWsError` if it is not safe to go on with the engine that has this table and consumer group."""
     topics = connection.topics
     names = [topics.events, topics.allocations, table, topics.dead_letters]
-    _check_engine(connection, table)
-    states = describe(connection, names)
+    rival_table = topics.faust_table if table == topics.schedule else topics.schedule
+    check_engine(connection, rival_table)
+    found = describe(connection, names)
     for name in names:
-        check_visible(name, states[name])
-    stored = _checkpoint_in_use(connection, table, states)
+        check_visible(name, found[name])
+    stored = _checkpoint_in_use(connection, table, found)
     if stored:
-        _check_fits(connection, table, stored, states, settings)
-    check_stored_state(connection, table, group, states)
+        _check_fits(connection, table, stored, found, settings)
+    check_stored_state(connection, table, group, found)
 
-    _create_missing(connection, table, states, stored, plan)
+    if stored:
+        ensure(connection, [topics.allocations], plan._replace(partitions=stored.ground.allocation_partitions))
+    layout = prepare(
+        connection, plan._replace(partitions=found[table].partitions or plan.partitions), table, rival_table
+    )
+    if stored:
+        layout = layout._replace(allocation_partitions=stored.ground.allocation_partitions)
+
     states = _describe_new(connection, names)
-    _check_partition_counts(topics.events, table, states)
     configs = topic_configs(connection, names)
     check_topic_settings(topics, table, configs)
-    warnings = settings_warnings(topics, states, configs, brokers=len(connection.reach().brokers))
+    warnings = settings_warnings(topics, table, states, configs, brokers=len(connection.reach().brokers))
     for warning in warnings:
         log.warning(warning)
-
-    allocation_partitions = stored.ground.allocation_partitions if stored else states[topics.allocations].partitions
-    layout = Layout(states[table].partitions, allocation_partitions, largest_batch(connection, configs.values()))
-    if layout.largest_batch < _SMALLEST_LIMIT:
-        raise StreamWsError(
-            f"a record may have only {layout.largest_batch} bytes, which is too few for some rows and decisions: set "
-            f"max.message.bytes to at least {_SMALLEST_LIMIT} on {', '.join(names)}"
-        )
     fixed = FixedSettings.of(settings, layout.partitions, layout.allocation_partitions)
     return Deployment(connection, table, group, layout, fixed, states, frozenset(warnings))
 
@@ -97,26 +94,6 @@ def check_may_restate(deployment: Deployment, stated: FixedSettings, only_worker
         )
 
 
-def _check_engine(connection: Connection, table: str) -> None:
-    """Stop if the other engine has state under this prefix."""
-    topics = connection.topics
-    other_engine, other_table = (
-        ("faust", topics.faust_table) if table == topics.schedule else ("kafka", topics.schedule)
-    )
-    if not has_records(connection, other_table):
-        return
-    checkpoints = latest_checkpoints(connection, other_table, require(connection, other_table))
-    unused = bool(checkpoints) and not any(stored.checkpoint.in_use for stored in checkpoints.values())
-    # Followers take any record in the Faust table to mean that Faust runs, so even an unused one has to go.
-    if unused and other_engine == "kafka":
-        return
-    remedy = f"delete {other_table}, which holds no pool yet" if unused else START_AFRESH
-    raise StreamWsError(
-        f"the prefix {connection.prefix} belongs to the {other_engine} engine, whose state is in {other_table}: "
-        f"run with --engine {other_engine}, or {remedy}"
-    )
-
-
 def _checkpoint_in_use(connection: Connection, table: str, states: Mapping[str, TopicState]) -> Checkpoint | None:
     """The newest checkpoint, or None if the table has yet to see an event."""
     checkpoint = ruling_checkpoint(latest_checkpoints(connection, table, states[table].partitions).values())
@@ -130,7 +107,7 @@ def _check_fits(
     topics = connection.topics
     known_ids = stored.topic_ids or TopicIds()
     check_same_topic(topics.events, states[topics.events], known_ids.events)
-    _check_partition_counts(topics.events, table, states)
+    check_partition_counts(topics.events, states[topics.events].partitions, table, states[table].partitions)
     allocations = states[topics.allocations]
     allocation_partitions = stored.ground.allocation_partitions
     if allocations.presence is Presence.PRESENT:
@@ -145,27 +122,6 @@ def _check_fits(
         )
     if states[topics.dead_letters].presence is Presence.ABSENT:
         log.warning("the topic was deleted, and its dead letters are lost", topic=topics.dead_letters)
-
-
-def _check_partition_counts(events: str, table: str, states: Mapping[str, TopicState]) -> None:
-    if states[events].partitions != states[table].partitions:
-        raise StreamWsError(
-            f"{events} has {states[events].partitions} partitions and {table} has {states[table].partitions}; they "
-            f"must match, and a deployment's partition count cannot change: {START_AFRESH}"
-        )
-
-
-def _create_missing(
-    connection: Connection, table: str, states: Mapping[str, TopicState], stored: Checkpoint | None, plan: TopicPlan
-) -> None:
-    topics = connection.topics
-    plan = plan._replace(partitions=states[table].partitions or plan.partitions)
-    # A producer may create the events topic at the same moment, so its count is known only once it exists.
-    plan = plan._replace(partitions=ensure(connection, [topics.events], plan)[topics.events])
-    ensure(connection, [table, topics.dead_letters], plan)
-    if stored:
-        plan = plan._replace(partitions=stored.ground.allocation_partitions)
-    ensure(connection, [topics.allocations], plan)
 
 
 def _describe_new(connection: Connection, names: list[str]) -> dict[str, TopicState]:

@@ -22,7 +22,7 @@ def check_topic_settings(topics: Topics, table: str, configs: Mapping[str, Confi
 
 
 def settings_warnings(
-    topics: Topics, states: Mapping[str, TopicState], configs: Mapping[str, Config], brokers: int
+    topics: Topics, table: str, states: Mapping[str, TopicState], configs: Mapping[str, Config], brokers: int
 ) -> list[str]:
     """The settings that do no harm by themselves, but make a loss more likely."""
     warnings = []
@@ -39,5 +39,10 @@ def settings_warnings(
         warnings.append(
             f"{topics.events} keeps events for less than an hour, and workers that are down for longer than that "
             "cannot go on: raise retention.ms"
+        )
+    if int(configs[table].get("delete.retention.ms", _SHORT_RETENTION_MS)) < _SHORT_RETENTION_MS:
+        warnings.append(
+            f"{table} keeps tombstones for less than an hour, and a restore that takes longer than that could bring "
+            "back a client that has left: raise delete.retention.ms"
         )
     return warnings

@@ -88,7 +88,7 @@ class TopicWatch:
             warn("cannot check the topics' settings; trying again", cause=str(error))
             return
         check_topic_settings(connection.topics, self._deployment.table, configs)
-        for warning in settings_warnings(connection.topics, states, configs, brokers):
+        for warning in settings_warnings(connection.topics, self._deployment.table, states, configs, brokers):
             if warning not in self._warned:
                 self._warned.add(warning)
                 log.warning(warning)

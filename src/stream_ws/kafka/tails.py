@@ -13,6 +13,10 @@ _FIRST_TAIL = 16  # This many offsets are searched first. Each further search go
 _SEARCH_SECONDS = 60
 
 
+class NoAnswer(StreamWsError):
+    """Kafka fell silent, and it may be worth trying again."""
+
+
 def read_tails(
     connection: Connection, topic: str, partitions: Iterable[int], wanted: Callable[[Message], bool]
 ) -> dict[int, list[Message]]:
@@ -35,7 +39,7 @@ def read_tails(
                 for message in filter(wanted, messages):
                     found.setdefault(message.partition() or 0, []).append(message)
             if time.monotonic() > deadline:
-                raise StreamWsError(f"Kafka stopped answering while the end of {topic} was read")
+                raise NoAnswer(f"Kafka stopped answering while the end of {topic} was read")
             for partition, span in list(searching.items()):
                 if partition in found or span.settled - length <= span.start:
                     reader.stop(partition)

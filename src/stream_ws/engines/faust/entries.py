@@ -100,6 +100,12 @@ def is_entry_of(partition: int, key: bytes) -> bool:
     return key.startswith(b"[%d," % partition)
 
 
+def read_entry(value: bytes) -> tuple[str, Header, list[Row]]:
+    """A pool's name, header and rows, for commands that read the table from outside."""
+    entry = decode_stored(_decode_entry, value, newest=_GUARDED_VERSION)
+    return entry.pool, entry.header, [packed.unpack(entry.pool) for packed in entry.seats]
+
+
 class EntryProcessor(Processor):
     """A processor that is restored from `stored` entries, and that can be given the same records again."""
 

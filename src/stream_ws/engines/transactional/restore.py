@@ -20,6 +20,7 @@ from stream_ws.kafka.continuity import check_offset
 from stream_ws.kafka.disposal import in_background
 from stream_ws.kafka.reading import Reader
 from stream_ws.kafka.table_reading import read_table
+from stream_ws.kafka.tails import NoAnswer
 from stream_ws.kafka.transactional import GaveUp
 from stream_ws.processing.checkpoint import Checkpoint
 from stream_ws.processing.fixed_settings import START_AFRESH
@@ -69,6 +70,8 @@ class Restorer:
                 return attempt()
             except GaveUp:
                 continue  # Either the claim has gone, or `fence` has logged why Kafka does not answer.
+            except NoAnswer as error:
+                log.warning("restore failed; trying again", partition=claim.partition, cause=str(error))
             except KafkaException as error:
                 cause = self._connection.explain(error)
                 if is_permanent(error.args[0]):
