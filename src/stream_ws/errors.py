@@ -22,5 +22,6 @@ def needs_extra(extra: str) -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         raise StreamWsError(
-            f"this needs the [{extra}] extra ({error.name} is missing): pip install 'stream-ws[{extra}]'"
+            f"this needs the [{extra}] extra ({error.name} is missing): pip install 'stream-ws[{extra}]', "
+            f"or from a clone, pip install '.[{extra}]'"
         ) from error

@@ -9,13 +9,16 @@ from stream_ws.analysis.verify import verify
 from stream_ws.kafka.topics import partition_counts
 from stream_ws.operations.export import Source, export
 from stream_ws.operations.export.decisions import PoolHistory
+from stream_ws.operations.export.durations import in_durations
 from stream_ws.operations.export.merging import merge
 from stream_ws.operations.export.table import StoredPool
-from stream_ws.processing.events import Event
+from stream_ws.processing.events import Event, resolve_event
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.settings import Settings
+from stream_ws.processing.times import SECOND
 from stream_ws.recordings.options import LogOptions
 from stream_ws.recordings.reading import read_log
+from stream_ws.scheduling.leases import FOREVER
 from tests.support.commands import refusal, stream_ws, wait_for
 from tests.support.deployment import Deployment
 from tests.support.histories import decide, history, interleaved
@@ -109,6 +112,26 @@ def test_clients_from_before_a_worker_began_again_at_seq_1_are_kept():
     pool = merge("p", stored_after(later), history_of(DECISIONS + decide(later)))
     assert exported([pool]) == active_after(EVENTS + later)
     assert "began again" in pool.doubts[0]
+
+
+def test_an_exported_pool_comes_back_with_its_settings_stays_and_leases():
+    events = [
+        Event("configure", "p", slot=5, max_channels=2, lease=60),
+        Event("arrival", "p", "a", 4, 5, stay="second", lease=600),
+        Event("arrival", "p", "b", 8, 6, lease="none"),
+        Event("arrival", "p", "c", 8, 7),
+    ]
+    old = stored_after(events)
+    rebuilt = list(merge("p", old, None).events())
+    halved = [resolve_event(in_durations(event, 10 * SECOND), 5 * SECOND) for event in rebuilt]
+    for log, scale in ((rebuilt, 1), (halved, 2)):
+        new = stored_after(log)
+        assert (new.header.max_channels, new.header.lease) == (2, 60 * scale)
+        assert {name: (row.stay, row.lease, row.decision.window) for name, row in new.rows.items()} == {
+            "a": ("second", 600 * scale, 4 * scale),
+            "b": (None, FOREVER, 8 * scale),
+            "c": (None, 0, 8 * scale),
+        }
 
 
 def test_the_documented_procedure_moves_every_client_after_the_table_is_lost(deployment, tmp_path):

@@ -1,4 +1,8 @@
-"""The `stream-ws` command. Exit 0: done. 1: done, but with refusals or a failed check. 2: not done, and why."""
+"""The `stream-ws` command.
+
+It exits with 0 when it is done, and with 1 when it is done but something was refused or a check failed. It exits with 2
+when the job cannot be done, after one line that says why.
+"""
 
 import gc
 import os
@@ -18,6 +22,7 @@ from stream_ws.cli import (
     follow,
     gateway,
     generate,
+    pool,
     record,
     replay,
     run,
@@ -30,12 +35,13 @@ from stream_ws.cli.terminal import note
 from stream_ws.errors import StreamWsError
 from stream_ws.monitoring.build import scheduler_build
 
-# Pools are large and long-lived, and make next to no cyclic garbage: frequent collections only rescan them.
+# Pools are large and long-lived, and make next to no cyclic garbage, so frequent collections would only rescan them.
 GC_THRESHOLDS = (100_000, 20, 20)
 
 COMMANDS = {
     "Try it": (demo.demo, broker.broker, generate.generate),
-    "With Kafka": (run.run, gateway.gateway, send.send, record.record, show.show, follow.follow, export.export),
+    "With Kafka": (run.run, gateway.gateway, send.send, record.record, show.show, follow.follow),
+    "For operators": (pool.pool, export.export),
     "With a log": (replay.replay, compare.compare, verify.verify),
 }
 
@@ -47,7 +53,7 @@ for panel, commands in COMMANDS.items():
 
 @app.callback(invoke_without_command=True)
 def _overview(
-    context: typer.Context, show_version: Annotated[bool, typer.Option("--version", help="Print it and exit.")] = False
+    context: typer.Context, show_version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
 ) -> None:
     """Schedule periodic clients on shared channels. Every option is also a variable: --slot is STREAM_WS_SLOT."""
     if show_version:
@@ -59,12 +65,13 @@ def _overview(
 
 def main() -> None:
     gc.set_threshold(*GC_THRESHOLDS)
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that clean-ups run
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # Exiting this way runs the clean-ups.
     try:
         sys.exit(app(prog_name="stream-ws", standalone_mode=False) or 0)
     except (KeyboardInterrupt, typer.Abort):
         sys.exit(128 + signal.SIGINT)
     except BrokenPipeError:
+        # The reader of our output has left, as `head` does. Python's last flush must not fail on that again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(0)
     except (StreamWsError, typer.TyperException, KafkaException, OSError) as error:

@@ -9,9 +9,9 @@ from typing import Any, get_args
 import typer
 
 
-def option(flag: str, help: str, *aliases: str, **more: Any) -> Any:
+def option(flag: str, help: str, *aliases: str, prefix: str = "STREAM_WS_", **more: Any) -> Any:
     """An option that can also be set by a variable: `--lazy-limit` is `STREAM_WS_LAZY_LIMIT`."""
-    variable = "STREAM_WS_" + flag.removeprefix("--").replace("-", "_").upper()
+    variable = prefix + flag.removeprefix("--").replace("-", "_").upper()
     return typer.Option(flag, *aliases, help=help, envvar=variable, show_envvar=False, **more)
 
 

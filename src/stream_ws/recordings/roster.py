@@ -1,7 +1,7 @@
 """Who is present in each pool as a log goes by, and so in which slot an event is that states none.
 
-`send` needs this to give such events the slots that `replay` would. It knows nothing of caps and leases, which are the
-worker's to apply, so it takes every arrival to be admitted and nobody to expire.
+`send` needs this to give such events the slots that `replay` would. It knows nothing of caps, leases and stays, so it
+takes every arrival to be admitted, and a client to leave with its first departure.
 """
 
 from collections import defaultdict
@@ -14,7 +14,7 @@ class Roster:
     def __init__(self, limits: Limits, slot_length: int) -> None:
         self._limits = limits
         self._max_jump = limits.max_jump // slot_length
-        self._arrivals: defaultdict[str, dict[str, Event]] = defaultdict(dict)  # Each pool's clients' latest arrivals.
+        self._windows: defaultdict[str, dict[str, int]] = defaultdict(dict)  # The keys are pools, then clients.
         self._slots: dict[str, int] = {}
 
     def slot_of(self, event: Event) -> int:
@@ -23,12 +23,12 @@ class Roster:
 
     def is_round(self, event: Event) -> bool:
         """Whether the event moves its pool's clock, unless it is a jump. A tick does, though it is no true round."""
-        present = self._arrivals.get(event.pool, {})
-        latest = present.get(event.client)
+        present = self._windows.get(event.pool, {})
+        window = present.get(event.client)
         if event.type == "arrival":
-            return latest.window != event.window if latest else len(present) < self._limits.max_clients
+            return window != event.window if window else len(present) < self._limits.max_clients
         if event.type == "departure":
-            return latest is not None
+            return window is not None
         if event.type == "close":
             return bool(present)
         return event.type == "tick" and event.pool in self._slots
@@ -38,15 +38,15 @@ class Roster:
         return event.pool not in self._slots and len(self._slots) >= self._limits.max_pools
 
     def is_jump(self, event: Event) -> bool:
-        if event.type == "tick" or not self._arrivals.get(event.pool):
+        if event.type == "tick" or not self._windows.get(event.pool):
             return False
         return self.slot_of(event) - self._slots[event.pool] > self._max_jump
 
     def accept(self, event: Event) -> None:
         self._slots[event.pool] = max(self._slots.get(event.pool, 0), self.slot_of(event))
         if event.type == "arrival":
-            self._arrivals[event.pool][event.client] = event
+            self._windows[event.pool][event.client] = event.window
         elif event.type == "departure":
-            del self._arrivals[event.pool][event.client]
+            del self._windows[event.pool][event.client]
         elif event.type == "close":
-            self._arrivals.pop(event.pool, None)
+            self._windows.pop(event.pool, None)

@@ -9,10 +9,20 @@ from collections.abc import Callable, Iterator
 from heapq import heappop, heappush
 from itertools import islice
 from math import gcd, inf, lcm
+from typing import NamedTuple
 
 from stream_ws.scheduling.decisions import Assignment
 
-_MOST_SUSPECTS = 64  # a placement with this many fails outright, so that no log takes quadratic time
+_MOST_SUSPECTS = 64  # A placement with this many fails outright, so that no log takes quadratic time.
+
+
+class _Check(NamedTuple):
+    """A slot in which two placements meet, or, without `other`, in which a bridge is sent."""
+
+    slot: int
+    number: int  # This keeps the checks of one slot in the order in which they were made.
+    one: Assignment
+    other: Assignment | None
 
 
 class _Period:
@@ -31,13 +41,16 @@ class _Period:
 
     def remove(self, placed: Assignment) -> None:
         for divisor, groups in self._by_residue.items():
-            del groups[placed.offset % divisor][placed.client]
-            if not groups[placed.offset % divisor]:
-                del groups[placed.offset % divisor]
+            residue = placed.offset % divisor
+            del groups[residue][placed.client]
+            if not groups[residue]:
+                del groups[residue]
 
     def congruent(self, value: int, divisor: int) -> Iterator[Assignment]:
+        """The placements whose offset equals `value` modulo `divisor`."""
         if divisor not in self._by_residue:
-            groups = self._by_residue[divisor] = {}
+            groups: dict[int, dict[str, Assignment]] = {}
+            self._by_residue[divisor] = groups
             for group in self._by_residue[self._period].values():
                 for placed in group.values():
                     groups.setdefault(placed.offset % divisor, {})[placed.client] = placed
@@ -51,19 +64,19 @@ class Collisions:
         self._report = report
         self._current: dict[str, Assignment] = {}
         self._channels: defaultdict[int, dict[int, _Period]] = defaultdict(dict)
-        self._agenda: list[tuple[int, int, Assignment, Assignment | None]] = []  # a heap of slots to look at
-        self._entries = 0
+        self._agenda: list[_Check] = []  # This is a heap. A check lapses if one of its placements ends before it.
+        self._checks_made = 0
         self._newcomers: list[Assignment] = []
 
     def advance(self, now: float = inf) -> None:
-        """Everything before slot `now` is final."""
-        # Only now, since placements may overlap in passing until all of one slot's decisions are in.
+        """Report the collisions before slot `now`, which no later decision can undo."""
+        # Suspects are not looked for sooner, because placements may overlap until all of one slot's decisions are in.
         for placed in self._newcomers:
             if self._current.get(placed.client) is placed:
                 self._find_suspects(placed)
         self._newcomers.clear()
         bridged: dict[tuple[int, int], Assignment] = {}
-        while self._agenda and self._agenda[0][0] < now:
+        while self._agenda and self._agenda[0].slot < now:
             slot, _, one, other = heappop(self._agenda)
             if self._current.get(one.client) is not one:
                 continue
@@ -74,7 +87,8 @@ class Collisions:
                 self._collide(other, one, one.channel, slot)
 
     def end(self, client: str) -> None:
-        if placed := self._current.pop(client, None):
+        placed = self._current.pop(client, None)
+        if placed:
             periods = self._channels[placed.channel]
             periods[placed.period].remove(placed)
             if not periods[placed.period]:
@@ -100,14 +114,17 @@ class Collisions:
                     self._look_at(_first_common_slot(placed, other), placed, other)
 
     def _look_at(self, slot: int, one: Assignment, other: Assignment | None) -> None:
-        self._entries += 1
-        heappush(self._agenda, (slot, self._entries, one, other))
+        self._checks_made += 1
+        heappush(self._agenda, _Check(slot, self._checks_made, one, other))
 
     def _check_bridge(
         self, owner: Assignment, channel: int, slot: int, bridged: dict[tuple[int, int], Assignment]
     ) -> None:
-        others = [other for period, group in self._channels[channel].items() for other in group.congruent(slot, period)]
-        for other in (*others, bridged.setdefault((channel, slot), owner)):
+        """`bridged` has the owner of each bridge that was checked before, by channel and slot."""
+        senders = [bridged.setdefault((channel, slot), owner)]
+        for period, group in self._channels[channel].items():
+            senders += group.congruent(slot, period)
+        for other in senders:
             if other is not owner:
                 self._collide(other, owner, channel, slot)
 
@@ -119,9 +136,10 @@ class Collisions:
 
 
 def _first_common_slot(newer: Assignment, older: Assignment) -> int:
-    """By the Chinese remainder theorem."""
+    """The first slot, once `newer` is in force, in which both transmit. The Chinese remainder theorem gives it."""
     divisor = gcd(newer.period, older.period)
     modulus = older.period // divisor
-    steps = (older.offset - newer.offset) // divisor * pow(newer.period // divisor, -1, modulus) % modulus
-    some = newer.offset + steps * newer.period
-    return newer.from_slot + (some - newer.from_slot) % lcm(newer.period, older.period)
+    inverse = pow(newer.period // divisor, -1, modulus)
+    steps = (older.offset - newer.offset) // divisor * inverse % modulus
+    any_common_slot = newer.offset + steps * newer.period
+    return newer.from_slot + (any_common_slot - newer.from_slot) % lcm(newer.period, older.period)

@@ -10,7 +10,7 @@ from stream_ws.scheduling.decisions import Assignment, Decision
 
 class Plan:
     def __init__(self, pool: str, verdict: Verdict) -> None:
-        self.intact = True  # no record is missing so far
+        self.intact = True  # No record is missing so far. After a gap, a decision need not follow from those we saw.
         self._report = partial(verdict.add, pool=pool)
         self._collisions = Collisions(partial(verdict.add, "collision", pool))
         self._windows = Windows(partial(verdict.add, "missed window", pool))
@@ -19,7 +19,7 @@ class Plan:
         self._from_slot = 0
 
     def add(self, decision: Decision) -> bool:
-        """Returns whether the record is new."""
+        """Check a decision and apply it. Returns False if it repeats an earlier `seq`."""
         if decision.seq <= self._seq:
             self._report("bad record", detail=f"seq {decision.seq} is repeated or out of order, after {self._seq}")
             return False
@@ -28,12 +28,12 @@ class Plan:
             self._report("lost record", detail=f"{where} {decision.seq}")
             self.intact = False
         self._seq = decision.seq
-        if problem := self._malformed(decision):
+        problem = self._malformed(decision)
+        if problem is None:
+            problem = self._inconsistent(decision) if self.intact else None
+            self._apply(decision)
+        if problem:
             self._report("bad record", detail=f"seq {decision.seq}, of {decision.client!r}: {problem}")
-            return True
-        if self.intact and (problem := self._inconsistent(decision)):
-            self._report("bad record", detail=f"seq {decision.seq}, of {decision.client!r}: {problem}")
-        self._apply(decision)
         return True
 
     def finish(self) -> None:
@@ -57,8 +57,9 @@ class Plan:
         old = self._current.get(decision.client)
         if (old is None) != (decision.type == "allocation"):
             return f"{decision.type} of a client that is {'already' if old else 'not'} active"
-        if decision.previous_channel != (old and old.channel):
-            return f"previous_channel is not {old and old.channel}"
+        old_channel = old.channel if old else None
+        if decision.previous_channel != old_channel:
+            return f"previous_channel is not {old_channel}"
         if isinstance(decision, Assignment):
             if decision.period > decision.window:
                 return f"period {decision.period} is longer than window {decision.window}"

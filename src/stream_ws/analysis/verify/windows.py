@@ -1,4 +1,8 @@
-"""No missed window."""
+"""No missed window.
+
+A client's *due* slot is the last in which it may transmit next. A placement whose period fits the window keeps every
+later due slot by itself, so only its first transmissions need checking, and the due slot that it leaves when it ends.
+"""
 
 from collections.abc import Callable
 from math import inf
@@ -11,18 +15,19 @@ class Windows:
 
     def __init__(self, report: Callable[[str], None]) -> None:
         self._report = report
-        self._current: dict[str, tuple[Assignment, float]] = {}  # with the slot by which the client must first send
+        self._current: dict[str, tuple[Assignment, float]] = {}  # Each placement comes with its first due slot.
 
     def begin(self, placed: Assignment) -> None:
-        due = min(self.end(placed.client, placed.from_slot), placed.from_slot + placed.window - 1)
+        inherited = self.end(placed.client, placed.from_slot)
+        due = min(inherited, placed.from_slot + placed.window - 1)
         self._current[placed.client] = placed, due
 
     def end(self, client: str, end: float) -> float:
-        """Check the client's placement up to slot `end`. Returns the slot by which it must then send."""
+        """Check the client's placement up to slot `end`. Returns its due slot at that point."""
         if client not in self._current:
             return inf
         placed, due = self._current.pop(client)
-        for slot in _telling_slots(placed, end):
+        for slot in _first_transmissions(placed, end):
             if slot > due:
                 break
             due = slot + placed.window
@@ -44,8 +49,8 @@ def _first_regular(placed: Assignment) -> int:
     return placed.from_slot + (placed.offset - placed.from_slot) % placed.period
 
 
-def _telling_slots(placed: Assignment, end: float) -> list[int]:
-    """The bridge and the first regular transmission. After those, the period alone decides."""
+def _first_transmissions(placed: Assignment, end: float) -> list[int]:
+    """The first regular transmission, after the bridge if that comes sooner. None is at or past `end`."""
     first = _first_regular(placed)
     slots = [placed.bridge.slot, first] if placed.bridge and placed.bridge.slot < first else [first]
     return [slot for slot in slots if slot < end]

@@ -12,7 +12,7 @@ from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.reading import spans
 from stream_ws.kafka.recording import committed, decode_decision
 from stream_ws.kafka.topics import has_records, partition_counts
-from stream_ws.scheduling.decisions import Assignment, Decision
+from stream_ws.scheduling.decisions import Assignment, Decision, Release
 
 Track = Callable[[Iterator[Message]], Iterator[Message]]  # It passes the records on, and may count them on the way.
 
@@ -30,6 +30,7 @@ class PoolHistory:
     seq: int = 0  # This is the `seq` of the latest decision.
     from_slot: int = 0
     unbroken_from: int = 1  # No decision is missing from this `seq` on.
+    closed_at: int = 0  # This is the `seq` of the latest release that a close caused.
     # A worker of the first release began again at `seq` 1 when it found no table. These clients were active then. They
     # are in no table, but they still obey their old decisions.
     forgotten: dict[str, int] = field(default_factory=dict)
@@ -44,6 +45,8 @@ class PoolHistory:
         window = decision.window if isinstance(decision, Assignment) else 0
         self.clients[decision.client] = LastWord(decision.seq, window)
         self.forgotten.pop(decision.client, None)
+        if isinstance(decision, Release) and decision.reason == "closed":
+            self.closed_at = decision.seq
 
     def _begin_again(self) -> None:
         self.forgotten.update((client, last.window) for client, last in self.clients.items() if last.window)

@@ -13,9 +13,13 @@ def in_durations(event: Event, slot_length: int) -> WireEvent:
     return WireEvent(
         type=event.type,
         pool=event.pool,
-        client=event.client,
+        client=event.client or None,
         window=format_duration(event.window * slot_length) if event.window else None,
         time=None if event.slot is None else _start_of(event.slot, slot_length),
+        stay=event.stay,
+        lease=format_duration(event.lease * slot_length) if isinstance(event.lease, int) else event.lease,
+        max_channels=event.max_channels,
+        policy=event.policy,
     )
 
 

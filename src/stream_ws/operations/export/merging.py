@@ -4,14 +4,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from msgspec import UNSET, to_builtins
+
 from stream_ws.operations.export.decisions import LastWord, PoolHistory
 from stream_ws.operations.export.table import StoredPool
 from stream_ws.processing.events import Event
+from stream_ws.scheduling.leases import FOREVER
+from stream_ws.scheduling.rows import Header, Row
+from stream_ws.scheduling.settings import OFF, Configuration
 
 
 class ActiveClient(NamedTuple):
     window: int
     name: str
+    stay: str | None = None
+    lease: int = 0  # This is the client's own lease in slots, if it has one.
 
 
 @dataclass
@@ -19,14 +26,19 @@ class ExportedPool:
     name: str
     slot: int  # The pool's clock stood here. A new deployment on the event clock must go on from it.
     clients: list[ActiveClient] = field(default_factory=list)
+    configured: Configuration | None = None  # These are the pool's own settings.
+    options: list[str] = field(default_factory=list)  # These options of the old workers were in force in the pool.
     table_is_current: bool = False
     doubts: list[str] = field(default_factory=list)  # Each says why the list of clients may be wrong.
 
     def events(self) -> Iterator[Event]:
         """The events that rebuild the pool."""
+        if self.configured:
+            yield Event("configure", self.name, slot=self.slot, **to_builtins(self.configured))
         # The shortest windows come first, because they are the hardest to fit into a pool that is nearly full.
         for client in sorted(self.clients):
-            yield Event("arrival", self.name, client.name, client.window, self.slot)
+            lease = OFF if client.lease == FOREVER else client.lease or UNSET
+            yield Event("arrival", self.name, client.name, client.window, self.slot, client.stay, lease)
 
 
 def merge(name: str, stored: StoredPool | None, history: PoolHistory | None) -> ExportedPool:
@@ -37,17 +49,37 @@ def merge(name: str, stored: StoredPool | None, history: PoolHistory | None) -> 
     latest = {client: LastWord(row.decision.seq, row.decision.window) for client, row in stored.rows.items()}
 
     pool = ExportedPool(name, slot=history.from_slot, table_is_current=stored.whole and table_seq >= history.seq)
-    if stored.header and table_seq >= history.seq:
-        pool.slot = stored.header.tally.slot
+    header = stored.header
+    if header and table_seq >= history.seq:
+        pool.slot = max(header.tally.slot, header.latest_tick, header.latest_renewal)
+    if header and history.closed_at <= table_seq:
+        pool.configured = header.configured
+        pool.options = _options_in_force(header)
     for client, last in history.clients.items():
         table_knows_better = stored.whole and last.seq <= table_seq
         is_news = client not in latest or last.seq > latest[client].seq
         if is_news and not table_knows_better:
             latest[client] = last
     windows = history.forgotten | {client: last.window for client, last in latest.items()}
-    pool.clients = [ActiveClient(window, client) for client, window in windows.items() if window]
+    # A table that is behind may hold outdated stays, which would make true departures look stale.
+    rows = stored.rows if table_seq >= history.seq else {}
+    pool.clients = [_active(client, window, rows.get(client)) for client, window in windows.items() if window]
     pool.doubts = list(_doubts(history, table_seq, stored.whole))
     return pool
+
+
+def _active(client: str, window: int, row: Row | None) -> ActiveClient:
+    return ActiveClient(window, client, row.stay, row.lease) if row else ActiveClient(window, client)
+
+
+def _options_in_force(header: Header) -> list[str]:
+    configured = header.configured or Configuration()
+    options = []
+    if header.max_channels and configured.max_channels is None:
+        options.append(f"--max-channels {header.max_channels}")
+    if header.lease and configured.lease is None:
+        options.append(f"--lease {header.lease}")
+    return options
 
 
 def _doubts(history: PoolHistory, table_seq: int, table_is_whole: bool) -> Iterator[str]:

@@ -12,6 +12,7 @@ from stream_ws.operations.export.durations import in_durations
 from stream_ws.operations.export.merging import ExportedPool, merge
 from stream_ws.operations.export.table import RemainingTable, read_remaining_table
 from stream_ws.operations.export.waiting import Backlog
+from stream_ws.operations.stored import StoredTable
 from stream_ws.processing.events import Event, WireEvent
 from stream_ws.processing.times import SECOND, format_duration
 from stream_ws.scheduling.limits import brief
@@ -54,15 +55,16 @@ def export(
 ) -> Export:
     """Read a deployment, and change nothing in it. `only` names one pool. `slot_length` is for when no table has it."""
     topics = connection.topics
-    if not {topics.schedule, topics.allocations} & partition_counts(connection).keys():
+    stored = StoredTable.find(connection)
+    if not stored.partitions and topics.allocations not in partition_counts(connection):
         raise StreamWsError(
-            f"there is neither {topics.schedule} nor {topics.allocations} at {connection.servers}, "
+            f"there is neither {stored.topic} nor {topics.allocations} at {connection.servers}, "
             "so there is nothing to export from: check --prefix"
         )
     decisions = RemainingDecisions() if source is Source.TABLE else read_remaining_decisions(connection, track)
-    table = RemainingTable() if source is Source.DECISIONS else read_remaining_table(connection)
+    table = RemainingTable() if source is Source.DECISIONS else read_remaining_table(stored)
     if source is Source.TABLE and not table.checkpoints and not table.pools:
-        raise StreamWsError(f"{topics.schedule} is missing or empty: leave out --from table, to read the decisions")
+        raise StreamWsError(f"{stored.topic} is missing or empty: leave out --from table, to read the decisions")
     slot_length = _slot_length(table, slot_length)
 
     names = sorted(name for name in table.pools.keys() | decisions.pools.keys() if only in (None, name))
@@ -72,11 +74,12 @@ def export(
     if only is not None and not pools and not waiting:
         raise StreamWsError(f"nothing is known of a pool {brief(only)} under the prefix {connection.prefix}")
 
-    remarks = [*table.damage, *_remarks_on_sources(pools)]
+    remarks = [*table.damage, *_remarks(pools)]
     doubts = [f"pool {brief(pool.name)}: {doubt}" for pool in pools for doubt in pool.doubts]
     table_has_losses = table.damage or not table.checkpoints or not all(pool.table_is_current for pool in pools)
     if table_has_losses and not decisions.whole:
         doubts.append("whole pools may be missing, since neither the table nor the decisions could be read in full")
+    pools = [pool for pool in pools if pool.clients or pool.configured]
     return Export(pools, waiting, slot_length, remarks, doubts + backlog.doubts)
 
 
@@ -92,10 +95,16 @@ def _slot_length(table: RemainingTable, given: int | None) -> int | None:
     return given
 
 
-def _remarks_on_sources(pools: list[ExportedPool]) -> Iterator[str]:
+def _remarks(pools: list[ExportedPool]) -> Iterator[str]:
     rebuilt = [pool for pool in pools if not pool.table_is_current]
     if rebuilt:
         yield (
             f"the table lacks the present state of {len(rebuilt):,} of the {len(pools):,} pools, such as "
             f"{brief(rebuilt[0].name)}, so their clients were rebuilt with the decisions that remain"
         )
+        yield (
+            "decisions do not state a pool's cap, lease or policy, nor a client's stay or own lease, so in those pools "
+            "these are missing or may be outdated: set the former again with `stream-ws pool configure`"
+        )
+    for options in sorted({" ".join(pool.options) for pool in pools if pool.options}):
+        yield f"the old workers ran with {options}, which is not in the log: give it to the new workers too"

@@ -4,10 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from stream_ws.errors import StreamWsError
-from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.reading import spans
-from stream_ws.kafka.table_reading import read_table
-from stream_ws.kafka.topics import partition_counts
+from stream_ws.operations.stored import StoredTable
 from stream_ws.processing.checkpoint import Checkpoint
 from stream_ws.processing.fixed_settings import START_AFRESH
 from stream_ws.processing.table import Snapshot
@@ -24,7 +22,7 @@ class StoredPool:
 @dataclass
 class RemainingTable:
     pools: dict[str, StoredPool] = field(default_factory=dict)
-    checkpoints: dict[int, Checkpoint] = field(default_factory=dict)  # The keys are the partitions.
+    checkpoints: dict[int, Checkpoint] = field(default_factory=dict)  # Only the partitions in use have one.
     damage: list[str] = field(default_factory=list)  # Each sentence names something that was lost or unreadable.
 
 
@@ -44,19 +42,17 @@ class _ForgivingSnapshot(Snapshot):
             self.first_cause = self.first_cause or str(error).removesuffix(f": {START_AFRESH}")
 
 
-def read_remaining_table(connection: Connection) -> RemainingTable:
-    topic = connection.topics.schedule
-    partitions = partition_counts(connection).get(topic, 0)
+def read_remaining_table(stored: StoredTable) -> RemainingTable:
     table = RemainingTable()
-    for partition, span in spans(connection, topic, range(partitions)).items():
+    for partition, span in spans(stored.connection, stored.topic, range(stored.partitions)).items():
         snapshot = _ForgivingSnapshot()
-        read_table(connection, partition, snapshot)
-        place = f"{topic} partition {partition}"
+        stored.read(partition, snapshot)
+        place = f"{stored.topic} partition {partition}"
         if span.start > 0:  # Compaction leaves the first offset at 0. Only deletion and retention move it.
             table.damage.append(f"records were deleted from {place}")
         if snapshot.unreadable:
             table.damage.append(f"skipped {snapshot.unreadable:,} of the records in {place}: {snapshot.first_cause}")
-        if snapshot.checkpoint:
+        if snapshot.checkpoint and snapshot.checkpoint.in_use:
             table.checkpoints[partition] = snapshot.checkpoint
         whole = span.start == 0 and not snapshot.unreadable
         for name in snapshot.headers.keys() | snapshot.rows.keys():

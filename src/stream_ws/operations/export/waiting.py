@@ -6,13 +6,15 @@ from confluent_kafka import KafkaException, TopicPartition
 
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.disposal import discard
+from stream_ws.kafka.metadata import describe
 from stream_ws.kafka.reading import LOOKUP_SECONDS, spans
 from stream_ws.kafka.recording import committed
 from stream_ws.kafka.topics import partition_counts
 from stream_ws.processing.checkpoint import Checkpoint
 from stream_ws.processing.events import Event, decode_event
 from stream_ws.processing.records import entry_timestamp, forwarded_from, slot_of_timestamp
-from stream_ws.scheduling.limits import Refusal
+from stream_ws.processing.ticks import worker_tick
+from stream_ws.scheduling.refusals import Refusal
 
 
 class Backlog:
@@ -30,9 +32,10 @@ class Backlog:
         positions = {partition: checkpoint.offset for partition, checkpoint in checkpoints.items()}
         if len(positions) < len(partitions):
             positions = self._group_offsets(partitions) | positions
+        topic_id = describe(connection, [self._topic])[self._topic].id
         for partition, span in spans(connection, self._topic, partitions).items():
             position = positions.get(partition, 0)
-            if position > span.end:
+            if position > span.end or _is_other_topic(checkpoints.get(partition), topic_id):
                 self.doubts.append(
                     f"{self._topic} partition {partition} was cut short or recreated, so all of its events are taken "
                     "to be waiting, and some may be lost"
@@ -43,13 +46,15 @@ class Backlog:
             self._starts[partition] = position
 
     def events(self, slot_length: int) -> Iterator[Event]:
-        """A record that is no event is left out, since a worker would only have refused it."""
+        """Records that are no events are left out, and so are the workers' own ticks."""
         for message in committed(self._connection, self._topic, starts=self._starts) if self._starts else ():
             try:
                 event = decode_event(message.value(), slot_length, message.key())
                 if event.slot is None:
                     event.slot = slot_of_timestamp(entry_timestamp(message, forwarded_from(message)), slot_length)
             except Refusal:
+                continue
+            if event.type == "tick" and worker_tick(message):
                 continue
             yield event
 
@@ -66,3 +71,8 @@ class Backlog:
         finally:
             discard(consumer)
         return {place.partition: place.offset for place in found if place.offset >= 0}
+
+
+def _is_other_topic(checkpoint: Checkpoint | None, topic_id: str | None) -> bool:
+    known_id = checkpoint and checkpoint.topic_ids and checkpoint.topic_ids.events
+    return bool(known_id and topic_id and known_id != topic_id)
