@@ -161,7 +161,10 @@ class ClusterStorm:
         rounds = rounds or self._feed.sent + 1
         began = time.monotonic()
         traced = False
-        while troubles := self._troubles(rounds):
+        while True:
+            troubles = self._troubles(rounds)
+            if not troubles:
+                return
             waited = time.monotonic() - began
             if waited > _SLOW_SECONDS and not traced:
                 self._report(f"    slow, so the workers log their stacks: {'; '.join(troubles)}")

@@ -45,5 +45,5 @@ def _start_container(stack):
 
 
 def _remove(container):
-    with suppress(Exception):  # a container that never started has nothing to remove
+    with suppress(Exception):  # A container that never started has nothing to remove.
         container.stop()

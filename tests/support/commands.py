@@ -34,8 +34,11 @@ def refusal(*arguments, **options):
 
 
 def wait_for(condition, what, seconds=90, pause=0.05):
+    """Call `condition` until it returns something true, and return that."""
     deadline = time.monotonic() + seconds
-    while not (value := condition()):
+    while True:
+        value = condition()
+        if value:
+            return value
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(pause)
-    return value

@@ -16,7 +16,7 @@ from tests.support.histories import interleaved
 
 POOLS = 12
 GROUP_TIMEOUT = 6
-EVENTS_PER_FAULT = 250  # in each pool
+EVENTS_PER_FAULT = 250  # Each pool gets so many.
 
 
 class Storm:

@@ -23,7 +23,7 @@ class NoHistory(Exception):
 
 
 class Release(NamedTuple):
-    source: Path  # the directory that holds its `stream_ws` package
+    source: Path  # This directory holds its `stream_ws` package.
 
     @property
     def python(self):

@@ -27,10 +27,10 @@ _TRIAL_SECONDS = 120
 
 
 class Tool(NamedTuple):
-    purpose: str  # completes the sentence "This test needs ..."
-    candidates: list[list[str]]  # the commands that may provide it, best first
-    trial: list[str]  # arguments with which a candidate must succeed, run in a directory that holds `files`
-    prints: str = ""  # what the trial's output must contain
+    purpose: str  # It completes the sentence "This test needs ...".
+    candidates: list[list[str]]  # These commands may provide the tool. The best comes first.
+    trial: list[str]  # A candidate must succeed with these arguments, in a directory that holds `files`.
+    prints: str = ""  # The trial's output must contain this.
     files: dict[str, str] | None = None
 
 
