@@ -7,6 +7,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from stream_ws import former_names  # noqa: F401
 from stream_ws.client.errors import Dismissed, NoAnswer, NoRoom
 from stream_ws.client.timetable import SequenceGap, Timetable, Transmission
 from stream_ws.errors import StreamWsError

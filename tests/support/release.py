@@ -40,7 +40,7 @@ class Release(NamedTuple):
 def first_release():
     """Unpack the release, once for this process. Raises `NoHistory` if git does not have its commit."""
     try:
-        archive = subprocess.run(["git", "archive", FORMAT_1_COMMIT, "src"], cwd=ROOT, capture_output=True, check=True)
+        archive = subprocess.run(["git", "archive", FORMAT_1_COMMIT], cwd=ROOT, capture_output=True, check=True)
     except (OSError, subprocess.CalledProcessError):
         raise NoHistory(
             f"needs git and commit {FORMAT_1_COMMIT[:7]} in the checkout; in a shallow clone, run git fetch --unshallow"
