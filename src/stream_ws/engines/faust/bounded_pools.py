@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from stream_ws.processing.events import Event
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.settings import Settings
-from stream_ws.scheduling.changes import Changes
+from stream_ws.scheduling.changes import Changes, unchanged
 from stream_ws.scheduling.pool import Pool
 from stream_ws.scheduling.refusals import LIMIT, Refusal
 
@@ -62,7 +62,7 @@ class BoundedPools(Pools):
 
     def _expire_before(self, event: Event, lead: int | None, origin: int | None) -> Changes:
         """Leases that ran out before an arrival may make room for it. One that jumps too far expires nobody."""
-        changes = Changes()
+        changes = unchanged()
         pool = self[event.pool]
         max_jump = self.settings.limits.max_jump // self.settings.slot_length
         if pool.settings.lease is not None and event.slot is not None and event.slot - pool.clock <= max_jump:
