@@ -1,7 +1,6 @@
 import json
 import re
 import shlex
-import shutil
 import subprocess
 from fractions import Fraction
 from math import ceil
@@ -17,8 +16,8 @@ from stream_ws.processing.settings import Settings
 from stream_ws.recordings.workloads import generate
 from tests.support.commands import needs, stream_ws
 from tests.support.histories import decide, entries, history, interleaved, write_lines
+from tests.support.tools import CHROMIUM_FLAGS, command_for
 
-CHROMIUM = shutil.which("chromium") or shutil.which("google-chrome")
 HOSTILE_NAME = "<script>document.title='owned'</script>$x^$"
 # The page forbids scripts of its own, so a page beside it does the looking.
 INSPECTOR = """<iframe src="report.html" width="420" height="800" onload="
@@ -117,19 +116,17 @@ def test_curves_have_a_bounded_number_of_points_and_the_baseline_moves_nobody():
     assert runs[-1].total("reallocations") == 0 < runs[0].total("reallocations")
 
 
-@needs("chromium", "google-chrome")
+@needs("chromium")
 def test_the_report_draws_every_figure_offline_and_keeps_names_as_text(tmp_path):
     stream_ws(
         "compare", write_lines(tmp_path / "log", history(1, pool=HOSTILE_NAME)), "--report", tmp_path / "report.html"
     )
     (tmp_path / "inspector.html").write_text(INSPECTOR)
-    flags = (
-        "--headless --no-sandbox --disable-gpu --no-first-run --disable-background-networking --disable-quic "
-        "--disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
-    )
     command = [
-        CHROMIUM,
-        *flags.split(),
+        *command_for("chromium"),
+        *CHROMIUM_FLAGS,
+        "--allow-file-access-from-files",
+        "--dump-dom",
         f"--user-data-dir={tmp_path / 'profile'}",
         (tmp_path / "inspector.html").as_uri(),
     ]

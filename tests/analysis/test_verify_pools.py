@@ -12,7 +12,7 @@ from stream_ws.processing.settings import Clock, Limits, Settings
 from stream_ws.processing.times import SECOND
 from stream_ws.scheduling.decisions import Bridge
 from stream_ws.scheduling.leases import Expiry
-from tests.support.commands import stream_ws
+from tests.support.commands import stream_ws, wait_for
 from tests.support.histories import decide, entries, write_lines
 from tests.support.real_histories import real_history
 
@@ -167,5 +167,26 @@ def test_the_command_takes_the_options_of_the_run(tmp_path):
     log = write_lines(tmp_path / "log", [*THREE_CHANNELS, Event("tick", "p", slot=100)])
     options = ("--max-channels", 2, "--lease", "1m")
     stream_ws("replay", log, "--out", tmp_path / "decisions", *options, expect=1)
-    assert "1 arrival turned away" in stream_ws("verify", log, tmp_path / "decisions", *options).stdout
+    assert "1 arrival turned away" in stream_ws("verify", log, tmp_path / "decisions", *options).stderr
     assert "hint: if the run had --max-channels" in stream_ws("verify", log, tmp_path / "decisions", expect=1).stdout
+
+
+def test_a_real_run_on_the_wall_clock_passes_with_its_own_lease_and_no_other(deployment, tmp_path):
+    def arrive(*clients):
+        deployment.send([Event("arrival", "p", client, 1) for client in clients])
+
+    def seen(kind):
+        return {decision.client for decision in deployment.decisions() if decision.type == kind}
+
+    options = ("--slot", "100ms", "--max-channels", 2)
+    worker = deployment.worker(*options, "--lease", "2s", "--clock", "wall").ready()
+    arrive("alive", "silent")
+    wait_for(lambda: arrive("alive", "waiting") or "waiting" in seen("allocation"), "room for the third client")
+    wait_for(lambda: seen("release") == seen("allocation"), "everybody to expire")
+    worker.stop()
+    files = tmp_path / "events", tmp_path / "decisions"
+    stream_ws("record", *deployment.flags, "--out", files[0])
+    stream_ws("record", *deployment.flags, "--out", files[1], "--decisions")
+    assert "not checked: that silent clients" in stream_ws("verify", *files, *options, "--lease", "2s").stdout
+    stream_ws("verify", *files, *options, "--lease", "2s", "--max-delay", "1m")
+    assert "live client released" in stream_ws("verify", *files, *options, "--lease", "1h", expect=1).stdout

@@ -3,7 +3,7 @@
 import re
 import shlex
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -11,11 +11,11 @@ from stream_ws.analysis.compare import PackedLog, Study, study
 from stream_ws.analysis.compare.advice import advise, objective_remark, study_table, table_notes
 from stream_ws.analysis.compare.runner import usable_cores
 from stream_ws.cli.declaring import arguments_of, option
-from stream_ws.cli.options import Dials, LimitOptions, Log, PoolOptions
+from stream_ws.cli.options import Dials, LimitOptions, Log, PolicyOptions, PoolOptions
 from stream_ws.cli.reading_options import ReadingOptions
-from stream_ws.cli.terminal import Refusals, console, meter, table
+from stream_ws.cli.terminal import Refusals, console, meter, print_table
 from stream_ws.errors import StreamWsError, printable
-from stream_ws.processing.settings import Settings
+from stream_ws.processing.settings import Clock
 from stream_ws.recordings.reading import read_log
 from stream_ws.recordings.source import STANDARD_STREAM, display_name
 from stream_ws.recordings.writing import check_distinct, open_output
@@ -37,14 +37,8 @@ def compare(
     check_distinct(log, report)
     options = reading.log_options()
     refusals = Refusals(log)
-    lease = pool_options.lease_slots(options.slot_length)
-    settings = Settings(
-        dials.policy_settings(),
-        slot_length=options.slot_length,
-        limits=limits.limits(),
-        max_channels=pool_options.cap(),
-        lease=lease and lease * options.slot_length,
-    )
+    policy = PolicyOptions(**asdict(dials), **asdict(pool_options))
+    settings = policy.settings(reading.slot, Clock.EVENT, "0s", limits.limits())
     with ExitStack() as stack:
         if report:  # A missing extra, or a file that cannot be written, should show before the long work.
             from stream_ws.analysis.report import render_study
@@ -76,7 +70,7 @@ def _replay_command(log: Path, result: Study, *groups: object) -> str:
 
 def _print(result: Study, command: str, to_stderr: bool) -> None:
     output = console(to_stderr)
-    output.print(table(*study_table(result)))
+    print_table(output, *study_table(result), spare=("retimes", "bridges", "channel-slots"))
     output.print()
     for line in (*table_notes(result), objective_remark(result.runs)):
         output.print(line)

@@ -11,7 +11,7 @@ import typer
 from stream_ws.cli.declaring import option
 from stream_ws.cli.kafka_options import KafkaOptions
 from stream_ws.cli.options import duration
-from stream_ws.cli.terminal import console, counted, note, say, table
+from stream_ws.cli.terminal import console, counted, note, print_table, say
 from stream_ws.errors import StreamWsError
 from stream_ws.operations.pools import PoolAdmin, PoolState
 from stream_ws.processing.times import SECOND, format_duration
@@ -83,7 +83,7 @@ def _print(admin: PoolAdmin, pools: list[PoolState], as_json: bool) -> None:
         return
     slot_length = admin.settings.slot_nanoseconds if admin.settings else None
     rows = [_row(state, slot_length) for state in pools]
-    console().print(table(_HEADERS, rows, left=4))
+    print_table(console(), _HEADERS, rows, spare=("stale", "load", "peak"), left=4)
     if any(msgspec.to_builtins(state.configured) for state in pools):
         say("* is the pool's own setting, which outranks the workers' option.")
     for state in pools:

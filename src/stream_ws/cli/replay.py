@@ -10,7 +10,7 @@ from stream_ws.analysis import replay as replaying
 from stream_ws.cli.declaring import option
 from stream_ws.cli.options import LimitOptions, Log, PolicyOptions
 from stream_ws.cli.reading_options import ReadingOptions
-from stream_ws.cli.terminal import Refusals, console, counted, meter, table
+from stream_ws.cli.terminal import Refusals, console, counted, meter, print_table
 from stream_ws.errors import StreamWsError
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.settings import Clock
@@ -69,7 +69,7 @@ def _print(summary: replaying.Summary, closed: int, to_stderr: bool) -> None:
     output = console(to_stderr)
     rows = [_row(name, figures) for name, figures in list(summary.pools.items())[:_MOST_LISTED]]
     if rows:
-        output.print(table(_HEADERS, rows, left=2))
+        print_table(output, _HEADERS, rows, spare=("retimes", "bridges"), left=2)
     elif not closed:
         output.print("No event was accepted.")
     if len(summary.pools) > _MOST_LISTED:

@@ -23,6 +23,7 @@ from stream_ws.recordings.source import display_name
 _PLAIN_PROGRESS_SECONDS = 5
 _ITEMS_PER_UPDATE = 2000
 _MOST_NOTES = 20
+_COLUMN_GAP = 2
 _PIPE_WIDTH = 1000  # In a file or a pipe, a table's lines should not be wrapped.
 
 Item = TypeVar("Item")
@@ -64,6 +65,29 @@ def table(headers: Iterable[str], rows: Iterable[Sequence[object]], left: int = 
     for row in rows:
         result.add_row(*(Text(printable(str(cell))) for cell in row))
     return result
+
+
+def print_table(
+    output: Console, headers: Sequence[str], rows: Sequence[Sequence[str]], spare: Sequence[str], left: int = 1
+) -> None:
+    """Print a table. Where the terminal is too narrow, the `spare` columns are left out, in that order."""
+    widths = {
+        header: max(*map(len, header.split()), *(len(row[index]) for row in rows))
+        for index, header in enumerate(headers)
+    }
+    left_out = []
+    for header in spare:
+        if sum(widths.values()) + _COLUMN_GAP * (len(widths) - 1) > output.width:
+            del widths[header]
+            left_out.append(header)
+    kept = [index for index, header in enumerate(headers) if header in widths]
+    shown = table(widths, ([row[index] for index in kept] for row in rows), left)
+    if output.is_terminal:
+        for column, width in zip(shown.columns, widths.values(), strict=True):
+            column.max_width = width  # This makes a header of several words wrap, and not the cells under it.
+    output.print(shown)
+    if left_out:
+        output.print(f"A wider terminal also shows: {', '.join(left_out)}.")
 
 
 class Refusals:

@@ -66,9 +66,9 @@ def report(verdict: verifying.Verdict) -> None:
         say("FAILED: " + ", ".join(f"{kind}: {count:,}" for kind, count in verdict.counts.items()))
         raise typer.Exit(1)
     if verdict.rounds:
-        say(f"timing: {verdict.timing}")
+        note(f"timing: {verdict.timing}")
     if verdict.turned_away:
-        say(f"cap: {counted(verdict.turned_away, 'arrival')} turned away, none while a channel stood empty")
+        note(f"cap: {counted(verdict.turned_away, 'arrival')} turned away, none while a channel stood empty")
     size = f"decisions: {verdict.decisions:,}, rounds: {verdict.rounds:,}, pools: {verdict.pools:,}"
     say(f"verified: no collision, no missed window, every accepted event served in order ({size})")
     for gap in verdict.unchecked:
