@@ -43,7 +43,8 @@ class PolicySettings(Struct, frozen=True):
             )
         # Compiled code insists on the declared types, and callers have always been free to pass 1 for True or 1.0.
         force_setattr(self, "reallocation_cost", float(self.reallocation_cost))
-        force_setattr(self, "lazy_limit", str(self.lazy_limit))
+        if not isinstance(self.lazy_limit, str):
+            force_setattr(self, "lazy_limit", str(float(self.lazy_limit)))
         force_setattr(self, "big_channel", bool(self.big_channel))
         lazy_limit(self.lazy_limit)
 
