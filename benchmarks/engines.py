@@ -1,4 +1,4 @@
-"""Throughput and latency of one worker, beside a bare transactional loop and Quix Streams, on one local broker."""
+"""Throughput and latency of one worker, beside a bare transactional loop, the first release and Quix Streams."""
 
 import subprocess
 import sys
@@ -8,7 +8,12 @@ from contextlib import contextmanager
 from itertools import count
 from statistics import median, quantiles
 
+from collections import defaultdict
+from random import Random
+from typing import NamedTuple
+
 import msgspec
+from msgspec.structs import replace
 
 from benchmarks.tables import header, row
 from stream_ws.engines.transactional.worker import BATCH_SIZES
@@ -21,41 +26,78 @@ from stream_ws.processing.events import Event, encode
 from stream_ws.processing.settings import Clock
 from stream_ws.recordings.workloads import generate
 from tests.support.commands import COMMAND, wait_for
+from tests.support.release import first_release
 
-POOLS, RATE, SECONDS, REPEATS = 48, 1000, 10, 3
+POOLS = 48
+RATE = 1000  # Latency is measured at this many events a second,
+SECONDS = 10  # for this long.
+REPEATS = 3
 PARTITIONS = range(DEFAULT_PARTITIONS)
-CONTENDERS = {
-    "bare loop": ["bare"],
-    "kafka engine, lazy": ["--policy", "lazy"],
-    "kafka engine, adaptive": ["--policy", "adaptive"],
-    "Quix Streams, counting": ["quix"],
-    "faust engine, adaptive": ["--engine", "faust"],
-}
+BATCH = BATCH_SIZES[Clock.EVENT]
 _prefixes = (f"bench{number}" for number in count())
 
 
+class Contender(NamedTuple):
+    name: str
+    command: list[str]
+    is_rival: bool = False  # A rival is one of the loops in `rivals.py`, and not a worker.
+    is_slow: bool = False  # A slow one is run only once.
+    released: str | None = None  # The name of the first release's counterpart.
+    has_renewals: bool = False
+
+
+def contenders():
+    release = first_release().command
+    return [
+        Contender("bare loop", [sys.executable, "-m", "benchmarks.rivals", "bare"], is_rival=True),
+        Contender("lazy", [*COMMAND, "run", "--policy", "lazy"], released="first release, lazy"),
+        Contender("adaptive", [*COMMAND, "run"], released="first release, adaptive"),
+        Contender("adaptive, leased, 9 in 10 renewals", [*COMMAND, "run", "--lease", "1h"], has_renewals=True),
+        Contender("first release, lazy", [*release, "run", "--policy", "lazy"]),
+        Contender("first release, adaptive", [*release, "run"]),
+        Contender("Quix Streams, counting", [".venv/quix/bin/python", "-m", "benchmarks.rivals", "quix"], True, True),
+        Contender("Faust engine, adaptive", [*COMMAND, "run", "--engine", "faust"], is_slow=True),
+    ]
+
+
+def with_renewals(events):
+    """As many events, of which a tenth are the given ones. Each is followed by nine renewals in its pool."""
+    random = Random(0)
+    active = defaultdict(dict)
+    for event in events[: len(events) // 10]:
+        yield event
+        clients = active[event.pool]
+        if event.type == "arrival":
+            clients[event.client] = event
+        else:
+            del clients[event.client]
+        if clients:
+            for arrival in random.choices(list(clients.values()), k=9):
+                yield replace(arrival, slot=event.slot)
+
+
 @contextmanager
-def contender(name, servers, backlog):
-    """Started on a backlog of events. Yields its connection."""
-    connection, flags = Connection(servers, next(_prefixes)), CONTENDERS[name]
+def running(contender, servers, backlog):
+    """Start a contender on a backlog of events, and yield its connection."""
+    connection = Connection(servers, next(_prefixes))
     ensure(connection, [connection.topics.allocations, connection.topics.schedule], TopicPlan())
     send(connection, backlog)
-    python = ".venv/quix/bin/python" if flags == ["quix"] else sys.executable
-    command = [python, "-m", "benchmarks.rivals", *flags, servers, connection.prefix, str(BATCH_SIZES[Clock.EVENT])]
-    if flags[0].startswith("--"):
-        command = [*COMMAND, "run", "--bootstrap-servers", servers, "--prefix", connection.prefix, *flags]
-        command += ["--clock", "event", "--metrics-port", "0"]
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+    if contender.is_rival:
+        arguments = [servers, connection.prefix, str(BATCH)]
+    else:
+        arguments = ["--bootstrap-servers", servers, "--prefix", connection.prefix]
+        arguments += ["--clock", "event", "--metrics-port", "0"]
+    with subprocess.Popen([*contender.command, *arguments], stderr=subprocess.DEVNULL) as process:
         try:
             yield connection
         finally:
             process.kill()
 
 
-def throughput(name, servers, events):
+def throughput(contender, servers, events):
     """From the first output to the last. Nothing is read until the output stands still, to leave it the CPU."""
-    markers = [Event("arrival", f"pool-{number}", "last", 2, 10_000) for number in range(POOLS)]
-    with contender(name, servers, events + markers) as connection:
+    markers = [Event("arrival", f"pool-{number}", "last", 2, events[-1].slot) for number in range(POOLS)]
+    with running(contender, servers, events + markers) as connection:
         topic = connection.topics.allocations
 
         def written():
@@ -65,8 +107,10 @@ def throughput(name, servers, events):
         before = written()
         while True:
             time.sleep(2)
-            if before == (before := written()):
+            after = written()
+            if after == before:
                 break
+            before = after
         first, last, finished = float("inf"), 0, set()
         with Reader(connection, topic) as reader:
             for partition in PARTITIONS:
@@ -75,16 +119,16 @@ def throughput(name, servers, events):
                 stamps = [message.timestamp()[1] for message in messages]
                 first, last = min([first, *stamps]), max([last, *stamps])
                 finished.update(message.key() for message in messages if b'"last"' in message.value())
-        assert len(finished) == POOLS, f"{name} stopped before the end"
-    # The kafka engine has decided its first batch before the clock starts.
-    timed = len(events) - (BATCH_SIZES[Clock.EVENT] if name.startswith("kafka engine") else 0)
+        assert len(finished) == POOLS, f"{contender.name} stopped before the end"
+    # The default engine has decided its first batch before the clock starts.
+    timed = len(events) - (0 if contender.is_rival or contender.is_slow else BATCH)
     return timed / (last - first) * 1000
 
 
-def latencies(name, servers, events):
+def latencies(contender, servers, events):
     """Milliseconds from producing an arrival to reading its committed answer, at a steady rate."""
     warm_up, timed = events[:RATE], events[RATE : RATE * (SECONDS + 2)]
-    with contender(name, servers, warm_up) as connection, Reader(connection, connection.topics.allocations) as reader:
+    with running(contender, servers, warm_up) as connection, Reader(connection, connection.topics.allocations) as reader:
         for partition in PARTITIONS:
             reader.start(partition, 0)
         wait_for(lambda: reader.take(0.1), "the first output")
@@ -95,7 +139,8 @@ def latencies(name, servers, events):
         while feeder.is_alive() or sent:
             for message in (message for messages in reader.take(0.1).values() for message in messages):
                 answer = msgspec.json.decode(message.value())
-                if began := sent.pop((answer["pool"], answer["client"]), None):
+                began = sent.pop((answer["pool"], answer["client"]), None)
+                if began:
                     taken.append((time.monotonic() - began) * 1000)
     cuts = quantiles(taken[RATE:], n=100)
     return cuts[49], cuts[98]
@@ -112,16 +157,33 @@ def feed(connection, events, sent):
 
 def main():
     events = list(generate("uniform", pools=POOLS))
-    # Stamping outputs on the broker times every contender alike: Quix would pass on its input's timestamps.
+    renewals = list(with_renewals(events))
+    entrants = contenders()
+    rates = defaultdict(list)
+    waits = defaultdict(list)
+    # Stamping outputs on the broker times every contender alike, since Quix would pass on its input's timestamps.
     with LocalBroker(properties={"log.message.timestamp.type": "LogAppendTime"}) as broker:
-        throughput("bare loop", broker.servers, events)  # warms the JVM
-        rates, waits = ({name: [] for name in CONTENDERS} for _ in range(2))
+        throughput(entrants[0], broker.servers, events)  # This warms the JVM.
         for repeat in range(REPEATS):
-            for name in list(CONTENDERS)[: 3 if repeat else None]:  # the slow two run once
-                rates[name].append(throughput(name, broker.servers, events))
-                waits[name].append(latencies(name, broker.servers, events))
-    header("one worker", "events/s", "of the bare loop", "median, ms", "p99, ms", "p99 over the bare loop's")
-    bare_rate, bare_tail = median(rates["bare loop"]), median(tail for _, tail in waits["bare loop"])
-    for name in CONTENDERS:
-        rate, (middle, tail) = median(rates[name]), map(median, zip(*waits[name], strict=True))
-        row(name, f"{rate:,.0f}", f"{rate / bare_rate:.2f}", f"{middle:.0f}", f"{tail:.0f}", f"{tail / bare_tail:.2f}")
+            for contender in entrants:
+                if contender.is_slow and repeat > 0:
+                    continue
+                backlog = renewals if contender.has_renewals else events
+                rates[contender.name].append(throughput(contender, broker.servers, backlog))
+                # A renewal has no answer to time, and the first release is here only for its rate.
+                if not contender.has_renewals and not contender.name.startswith("first release"):
+                    waits[contender.name].append(latencies(contender, broker.servers, events))
+    report(entrants, {name: median(runs) for name, runs in rates.items()}, waits)
+
+
+def report(entrants, rates, waits):
+    header("one worker", "events/s", "of the bare loop", "of the first release", "median, ms", "p99, ms", "p99 / bare")
+    bare_tail = median(tail for _, tail in waits["bare loop"])
+    for contender in entrants:
+        rate = rates[contender.name]
+        gain = f"{rate / rates[contender.released]:.2f}" if contender.released else ""
+        latency = ["", "", ""]
+        if contender.name in waits:
+            middle, tail = map(median, zip(*waits[contender.name], strict=True))
+            latency = [f"{middle:.0f}", f"{tail:.0f}", f"{tail / bare_tail:.2f}"]
+        row(contender.name, f"{rate:,.0f}", f"{rate / rates['bare loop']:.2f}", gain, *latency)

@@ -14,6 +14,7 @@ from stream_ws.local.broker import LocalBroker
 from stream_ws.processing.events import Event, encode
 from tests.support.commands import COMMAND
 from tests.support.deployment import Deployment
+from tests.support.release import first_release
 
 MILLION, ACTIVE = 1_000_000, 1000
 
@@ -41,9 +42,10 @@ def peak_megabytes(process, is_done):
     return peak / 1e6
 
 
-def serve(deployment, rounds, *flags):
+def serve(deployment, rounds, *flags, command=COMMAND):
     """Seconds from a worker's start until it has this many rounds, and its peak memory."""
-    began, worker = time.monotonic(), deployment.worker(*flags)
+    began = time.monotonic()
+    worker = deployment.worker(*flags, command=command)
     peak = peak_megabytes(worker.process, lambda: worker.metric("all_rounds") == rounds)
     seconds = time.monotonic() - began
     worker.stop()
@@ -61,12 +63,14 @@ def replay(log):
 def main():
     with tempfile.TemporaryDirectory() as name, LocalBroker() as broker:
         directory = Path(name)
-        header("a pool of 1,000,000", "built in, s", "peak, MB", "restored in, s", "peak, MB")
+        header("a pool of 1,000,000", "built in, s", "peak, MB", "restored in, s", "peak, MB", "of the first release's time")
         for policy in ("lazy", "adaptive"):
             with Deployment(broker.servers, policy, directory) as deployment:
                 deployment.send(arrivals())
-                built, restored = (serve(deployment, MILLION, "--policy", policy) for _ in range(2))
-                row(policy, *(f"{figure:.0f}" for figure in (*built, *restored)))
+                built = serve(deployment, MILLION, "--policy", policy)
+                restored = serve(deployment, MILLION, "--policy", policy)
+                released, _ = serve(deployment, MILLION, "--policy", policy, command=first_release().command)
+                row(policy, *(f"{figure:.0f}" for figure in (*built, *restored)), f"{restored[0] / released:.2f}")
         print()
         header(f"events, with {ACTIVE:,} clients active", "replay, peak MB", "run, peak MB")
         for events in (MILLION // 4, MILLION):
