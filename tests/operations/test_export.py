@@ -6,7 +6,7 @@ from confluent_kafka import KafkaException
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, ResourceType
 
 from stream_ws.analysis.verify import verify
-from stream_ws.kafka.topics import partition_counts
+from stream_ws.kafka.topics import ensure, partition_counts
 from stream_ws.operations.export import Source, export
 from stream_ws.operations.export.decisions import PoolHistory
 from stream_ws.operations.export.durations import in_durations
@@ -181,6 +181,11 @@ def test_each_loss_is_named_and_what_remains_is_saved(deployment):
     done = stream_ws("export", *deployment.flags, expect=1)
     assert "records were deleted" in done.stderr
     assert "not known: whole pools may be missing" in done.stderr
+
+    for topic in (deployment.topics.schedule, deployment.topics.allocations):
+        delete(deployment, topic)
+        ensure(connection, [topic], deployment.plan)
+    assert "whole pools may be missing" in export(connection).doubts[0]
 
 
 def test_a_prefix_without_a_deployment_is_refused(deployment):

@@ -58,7 +58,7 @@ class PoolHistory:
 @dataclass
 class RemainingDecisions:
     pools: defaultdict[str, PoolHistory] = field(default_factory=lambda: defaultdict(PoolHistory))
-    whole: bool = False  # The topic exists, and nothing has been deleted from it.
+    whole: bool = False  # The topic exists, and shows no sign that anything is missing from it.
 
 
 def read_remaining_decisions(connection: Connection, track: Track) -> RemainingDecisions:
@@ -78,4 +78,6 @@ def read_remaining_decisions(connection: Connection, track: Track) -> RemainingD
         is_repeat = may_repeat and decision.seq <= history.seq
         if not is_repeat:
             history.add(decision)
+    # A topic that was recreated starts at offset 0 again, but its pools' decisions do not start at seq 1.
+    remaining.whole &= all(history.unbroken_from == 1 for history in remaining.pools.values())
     return remaining

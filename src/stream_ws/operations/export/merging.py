@@ -46,26 +46,31 @@ def merge(name: str, stored: StoredPool | None, history: PoolHistory | None) -> 
     stored = stored or StoredPool(header=None, rows={}, whole=False)
     history = history or PoolHistory()
     table_seq = stored.header.tally.seq if stored.header else 0
-    latest = {client: LastWord(row.decision.seq, row.decision.window) for client, row in stored.rows.items()}
-
-    pool = ExportedPool(name, slot=history.from_slot, table_is_current=stored.whole and table_seq >= history.seq)
+    is_behind = table_seq < history.seq
+    pool = ExportedPool(name, slot=history.from_slot, table_is_current=stored.whole and not is_behind)
     header = stored.header
-    if header and table_seq >= history.seq:
+    if header and not is_behind:
         pool.slot = max(header.tally.slot, header.latest_tick, header.latest_renewal)
     if header and history.closed_at <= table_seq:
         pool.configured = header.configured
         pool.options = _options_in_force(header)
+    # A table that is behind may hold outdated stays, which would make true departures look stale.
+    rows = {} if is_behind else stored.rows
+    windows = history.forgotten | _latest_windows(stored, history, table_seq)
+    pool.clients = [_active(client, window, rows.get(client)) for client, window in windows.items() if window]
+    pool.doubts = list(_doubts(history, table_seq, stored.whole))
+    return pool
+
+
+def _latest_windows(stored: StoredPool, history: PoolHistory, table_seq: int) -> dict[str, int]:
+    """Each client's window by the later of its row and its last decision. It is 0 if the client was released."""
+    latest = {client: LastWord(row.decision.seq, row.decision.window) for client, row in stored.rows.items()}
     for client, last in history.clients.items():
         table_knows_better = stored.whole and last.seq <= table_seq
         is_news = client not in latest or last.seq > latest[client].seq
         if is_news and not table_knows_better:
             latest[client] = last
-    windows = history.forgotten | {client: last.window for client, last in latest.items()}
-    # A table that is behind may hold outdated stays, which would make true departures look stale.
-    rows = stored.rows if table_seq >= history.seq else {}
-    pool.clients = [_active(client, window, rows.get(client)) for client, window in windows.items() if window]
-    pool.doubts = list(_doubts(history, table_seq, stored.whole))
-    return pool
+    return {client: last.window for client, last in latest.items()}
 
 
 def _active(client: str, window: int, row: Row | None) -> ActiveClient:

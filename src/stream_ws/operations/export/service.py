@@ -77,7 +77,8 @@ def export(
     remarks = [*table.damage, *_remarks(pools)]
     doubts = [f"pool {brief(pool.name)}: {doubt}" for pool in pools for doubt in pool.doubts]
     table_has_losses = table.damage or not table.checkpoints or not all(pool.table_is_current for pool in pools)
-    if table_has_losses and not decisions.whole:
+    decisions_have_losses = not decisions.whole or (backlog.any_scheduled and not decisions.pools)
+    if table_has_losses and decisions_have_losses:
         doubts.append("whole pools may be missing, since neither the table nor the decisions could be read in full")
     pools = [pool for pool in pools if pool.clients or pool.configured]
     return Export(pools, waiting, slot_length, remarks, doubts + backlog.doubts)

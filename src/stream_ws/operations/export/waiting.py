@@ -22,6 +22,7 @@ class Backlog:
 
     def __init__(self, connection: Connection, checkpoints: Mapping[int, Checkpoint]) -> None:
         self.doubts: list[str] = []
+        self.any_scheduled = False  # Some worker has got past the start of a partition.
         self._connection = connection
         self._topic = connection.topics.events
         self._starts: dict[int, int] = {}
@@ -32,6 +33,7 @@ class Backlog:
         positions = {partition: checkpoint.offset for partition, checkpoint in checkpoints.items()}
         if len(positions) < len(partitions):
             positions = self._group_offsets(partitions) | positions
+        self.any_scheduled = any(positions.values())
         topic_id = describe(connection, [self._topic])[self._topic].id
         for partition, span in spans(connection, self._topic, partitions).items():
             position = positions.get(partition, 0)
