@@ -9,7 +9,6 @@ from stream_ws.processing.events import Event
 from tests.support.commands import wait_for
 from tests.support.gateways import (
     SLOT_SECONDS,
-    WALL,
     GatewayProcess,
     configure,
     decisions_of,
@@ -166,7 +165,7 @@ def test_on_the_event_clock_the_present_is_the_pools_own(deployment, tmp_path):
 
 
 def test_with_the_faust_engine_requests_and_members_work_without_a_table(deployment, tmp_path):
-    deployment.worker(*WALL, "--engine", "faust").ready()
+    deployment.worker("--engine", "faust", "--slot", "250ms", "--lead", "1s").ready()
     with GatewayProcess(deployment, tmp_path) as gateway:
         allocation = gateway.put("p", "a", "1s").json()
         assert allocation["window"] == 4

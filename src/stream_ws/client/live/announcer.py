@@ -8,6 +8,8 @@ to its outcome by its offset:
    to wait for, since the three topics are not read in step.
 3. An arrival whose client now has the window that it asked for has succeeded. Any other event has succeeded only if the
    dead letters have been read to their end without finding it.
+
+Without a table, as with the Faust engine, there are no checkpoints. The client's next decision is then the answer.
 """
 
 import threading
@@ -167,7 +169,7 @@ class Announcer:
             return (request.announcement.type == "departure") == isinstance(request.decisions[-1], Release)
         if request.announcement.type == "departure" or not isinstance(outcome, Assignment):
             return False
-        if settings and settings.clock is Clock.EVENT and not request.decisions:
+        if self._view.table and settings and settings.clock is Clock.EVENT and not request.decisions:
             return False  # On the event clock even a renewal can be refused, for its time.
         try:
             return outcome.window == request.announcement.resolved(self._view.slot_length).window

@@ -37,7 +37,9 @@ class History:
         if not self.on_event_clock:
             return self._view.current_slot()
         header = self._view.header(pool)
-        return max(header.tally.slot, header.latest_tick, header.latest_renewal) if header else 0
+        if header is None:
+            return self._view.timetable(pool).from_slot
+        return max(header.tally.slot, header.latest_tick, header.latest_renewal)
 
     def earliest(self, pool: str) -> int:
         """The first slot for which the timetable knows every sender."""

@@ -42,8 +42,8 @@ class Membership:
         self._turns: Turns | None = None  # This is None until the client has been admitted.
         self._granted_window = arrival.window
         self._own_lease: float | None = None  # This is in slots, and infinite for a client that asked for none.
-        self._may_be_in_pool = False
-        self._is_lapsed = False
+        self._may_be_in_pool = False  # While this is true, leaving takes a departure.
+        self._is_lapsed = False  # While this is true, turns are held back because the lease may have run out.
         self._is_leaving = False
         self._departure: Request | None = None
         self._recovery: Request | None = None  # This is the arrival that ends a lapse or an expiry.
@@ -72,10 +72,12 @@ class Membership:
 
     def depart(self) -> Request | None:
         """Returns None if there is nothing to send. The turns before the release takes effect are still given."""
-        was_leaving, self._is_leaving = self._is_leaving, True
+        self._is_leaving = True
         if self._recovery:
             self._announcer.abandon(self._recovery)
-        if was_leaving or not self._may_be_in_pool or self._view.failure:
+        earlier = self._departure
+        was_sent = earlier is not None and (earlier.place is not None or not earlier.answer.done())
+        if was_sent or not self._may_be_in_pool or self._view.failure:
             return None
         self.wake()
         departure = Announcement("departure", self.arrival.pool, self.arrival.client, stay=self.arrival.stay)
@@ -90,14 +92,14 @@ class Membership:
         self._check_stay()
         self._check_lease()
         wait = self._turns.seconds_until_next(time.time_ns())
+        missed = None if self._is_lapsed else self._turns.unreported_misses()
+        if missed:
+            self.notices.append(missed)
+            return 0  # The user hears of them first, and hearing may take the rest of this slot.
         if wait is None or self._is_lapsed:
             if self._ending:
                 raise self._ending
             return None if self._is_leaving else _LONGEST_WAIT
-        missed = self._turns.unreported_misses()
-        if missed:
-            self.notices.append(missed)
-            return 0  # The user hears of them first, and hearing may take the rest of this slot.
         return min(wait, _LONGEST_WAIT) if wait > 0 else self._turns.take()
 
     def tend(self) -> None:
@@ -168,7 +170,8 @@ class Membership:
 
     def _check_lease(self) -> None:
         now = time.time()
-        if self._lease.has_run_out(now) and not self._is_lapsed:
+        end_is_known = self._turns is not None and self._turns.end_slot is not None
+        if self._lease.has_run_out(now) and not self._is_lapsed and not end_is_known:
             self._is_lapsed = True
             self.hear_notice(Lapsed(now - self._lease.renewed_at))
 
