@@ -4,12 +4,11 @@ import subprocess
 import sys
 import threading
 import time
+from collections import defaultdict
 from contextlib import contextmanager
 from itertools import count
-from statistics import median, quantiles
-
-from collections import defaultdict
 from random import Random
+from statistics import median, quantiles
 from typing import NamedTuple
 
 import msgspec
@@ -128,7 +127,10 @@ def throughput(contender, servers, events):
 def latencies(contender, servers, events):
     """Milliseconds from producing an arrival to reading its committed answer, at a steady rate."""
     warm_up, timed = events[:RATE], events[RATE : RATE * (SECONDS + 2)]
-    with running(contender, servers, warm_up) as connection, Reader(connection, connection.topics.allocations) as reader:
+    with (
+        running(contender, servers, warm_up) as connection,
+        Reader(connection, connection.topics.allocations) as reader,
+    ):
         for partition in PARTITIONS:
             reader.start(partition, 0)
         wait_for(lambda: reader.take(0.1), "the first output")

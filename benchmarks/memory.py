@@ -63,7 +63,14 @@ def replay(log):
 def main():
     with tempfile.TemporaryDirectory() as name, LocalBroker() as broker:
         directory = Path(name)
-        header("a pool of 1,000,000", "built in, s", "peak, MB", "restored in, s", "peak, MB", "of the first release's time")
+        header(
+            "a pool of 1,000,000",
+            "built in, s",
+            "peak, MB",
+            "restored in, s",
+            "peak, MB",
+            "of the first release's time",
+        )
         for policy in ("lazy", "adaptive"):
             with Deployment(broker.servers, policy, directory) as deployment:
                 deployment.send(arrivals())

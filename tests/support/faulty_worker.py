@@ -46,6 +46,7 @@ class Fault:
     effect: Effect
     transaction: int | None = 1
     seconds: float = 0
+    writing: str = "allocations"  # "events" strikes the transactions of a source topic's relay instead.
 
     @property
     def command(self):
@@ -95,7 +96,7 @@ class FaultyProducer:
         self._producer.begin_transaction()
 
     def produce(self, topic, *arguments, **options):
-        if topic == self._connection.topics.allocations and not self._holds_decisions:
+        if topic == getattr(self._connection.topics, self._connection.fault.writing) and not self._holds_decisions:
             self._holds_decisions = True
             self._armed = self._connection.fault.transaction in (next(self._connection.transaction_numbers), None)
         self._producer.produce(topic, *arguments, **options)

@@ -7,8 +7,9 @@ from typing import Annotated
 from stream_ws.cli.declaring import option
 from stream_ws.cli.options import DEFAULT_SLOT, Slot, slot_length
 from stream_ws.cli.terminal import note
+from stream_ws.errors import needs_extra
 from stream_ws.processing.mapping.keys import KeyFormat
-from stream_ws.processing.mapping.rules import Rules, WindowUnit, parse_types
+from stream_ws.processing.mapping.rules import FramedDecoder, Rules, WindowUnit, parse_types
 from stream_ws.processing.mapping.values import TimeUnit
 from stream_ws.recordings.columns import parse_columns
 from stream_ws.recordings.options import DateOrder, DecimalMark, LogOptions
@@ -17,6 +18,9 @@ log_option = partial(option, rich_help_panel="Reading the log")
 record_option = partial(option, rich_help_panel="Other systems' records")
 
 KeyFormatOption = Annotated[KeyFormat, record_option("--key-format", "json takes the quotes off a record's key.")]
+DeploymentSlot = Annotated[
+    str | None, option("--slot", "The length of a slot. By default it is the deployment's.", metavar="DURATION")
+]
 
 
 @dataclass
@@ -56,6 +60,7 @@ class RecordOptions:
             time_unit=self.time_unit,
             window_unit=self.window_unit,
             key_format=self.key_format,
+            decode_framed=_registry_decoder(self.schema_registry),
             slot_is_known=slot_is_known,
         )
         rules.check_defaults()
@@ -82,3 +87,11 @@ class ReadingOptions(FileOptions):
 
     def log_options(self) -> LogOptions:
         return self.log_options_for(slot_length(self.slot))
+
+
+def _registry_decoder(url: str | None) -> FramedDecoder | None:
+    if not url:
+        return None
+    with needs_extra("registry"):
+        from stream_ws.kafka.registry.decoder import RegistryDecoder
+    return RegistryDecoder(url).decode

@@ -7,11 +7,13 @@ import typer
 
 from stream_ws.cli.declaring import option
 from stream_ws.cli.kafka_options import KafkaOptions
-from stream_ws.cli.options import DEFAULT_SLOT, Out, slot_length
+from stream_ws.cli.options import Out, slot_length
+from stream_ws.cli.reading_options import DeploymentSlot, KeyFormatOption
 from stream_ws.cli.terminal import counted, meter, note, until_stop_signal
-from stream_ws.client.catching_up import deployment_settings
-from stream_ws.kafka.recording import Malformed, recorded_decisions, recorded_events
+from stream_ws.kafka.recording import Malformed, recorded_as_written, recorded_decisions, recorded_events
+from stream_ws.kafka.slot_length import agreed_slot_length
 from stream_ws.processing.events import encode
+from stream_ws.processing.mapping.keys import KeyFormat
 from stream_ws.recordings.source import STANDARD_STREAM
 from stream_ws.recordings.writing import open_output
 
@@ -20,21 +22,27 @@ def record(
     kafka: KafkaOptions,
     decisions: Annotated[bool, option("--decisions", "Record the decisions instead of the events.")] = False,
     follow: Annotated[bool, option("--follow", "Go on past the present end, until interrupted.")] = False,
-    slot: Annotated[
-        str | None, option("--slot", "The length of a slot; by default the deployment's.", metavar="DURATION")
-    ] = None,
+    timestamps: Annotated[
+        bool, option("--timestamps", "Time each event by its record's timestamp, whatever time it states.")
+    ] = False,
+    slot: DeploymentSlot = None,
+    key_format: KeyFormatOption = KeyFormat.TEXT,
     out: Out = STANDARD_STREAM,
 ) -> None:
     """Write the committed events, or decisions, to a log."""
-    connection, written, malformed = kafka.connection(), 0, 0
+    connection = kafka.connection()
     keep_going = until_stop_signal() if follow else None
     items: Iterator[object]
     if decisions:
         items = recorded_decisions(connection, keep_going)
     else:
-        ground = None if slot else deployment_settings(connection)
-        length = ground.slot_nanoseconds if ground else slot_length(slot or DEFAULT_SLOT)
-        items = recorded_events(connection, length, keep_going)
+        agreed = agreed_slot_length(connection, slot_length(slot) if slot else None, note)
+        if agreed:
+            items = recorded_events(connection, agreed, keep_going, key_format, timestamps)
+        else:
+            items = recorded_as_written(connection, keep_going, key_format, timestamps)
+    written = 0
+    malformed = 0
     with open_output(out) as file, meter("recording", "records", quiet=out == STANDARD_STREAM) as progress:
         for item in progress.track(items):
             if isinstance(item, Malformed):

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import partial
 from typing import Annotated, Protocol
@@ -12,8 +12,12 @@ import structlog
 from stream_ws.cli.declaring import option
 from stream_ws.cli.kafka_options import KafkaOptions, TopicOptions
 from stream_ws.cli.options import DEFAULT_SLOT, LimitOptions, PolicyOptions, Slot, duration
+from stream_ws.cli.source_options import SourceOptions
 from stream_ws.cli.terminal import on_stop_signal
+from stream_ws.engines.source.topic import SourceTopic
+from stream_ws.engines.source.worker import worker_with_relay
 from stream_ws.engines.transactional.worker import Worker
+from stream_ws.errors import StreamWsError
 from stream_ws.monitoring.logs import configure_logging
 from stream_ws.monitoring.metrics import MAX_POOLS
 from stream_ws.monitoring.server import serving
@@ -50,6 +54,7 @@ def run(
     policy: PolicyOptions,
     limits: LimitOptions,
     metrics: MetricsOptions,
+    source: SourceOptions,
     clock: Annotated[Clock, option("--clock", "Whose time counts: this machine's, or the events' own.")] = Clock.WALL,
     lead: Annotated[
         str | None,
@@ -67,12 +72,21 @@ def run(
 ) -> None:
     """Run the service: schedule the events topic until SIGTERM."""
     settings = policy.settings(slot, clock, lead or ("1s" if clock is Clock.WALL else "0s"), limits.limits())
+    settings = replace(settings, key_format=source.key_format)
     connection, status = kafka.connection(), Status(duration("--stuck-after", stuck_after) / SECOND)
     configure_logging()
     log = structlog.get_logger()
     on_stop_signal(sys.exit)  # until there is a worker, there is nothing to finish
     worker: _Worker
-    if engine is Engine.FAUST:
+    if source.without_effect():
+        log.warning("these options apply only with --source-topic", options=source.without_effect())
+    if source.source_topic:
+        if engine is Engine.FAUST:
+            raise StreamWsError("--source-topic needs transactions, which the Faust engine lacks: use --engine kafka")
+        rules = source.rules(settings.slot_length)
+        topic = SourceTopic(connection, source.source_topic)
+        worker = worker_with_relay(topic, rules, settings, status, topics.plan(), batch_size)
+    elif engine is Engine.FAUST:
         from stream_ws.engines.faust.worker import FaustWorker
 
         worker = FaustWorker(connection, settings, status, topics.plan())

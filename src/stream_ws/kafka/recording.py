@@ -1,7 +1,8 @@
 """Committed events and decisions back out of Kafka, each once and in order within its pool."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from confluent_kafka import Message
 
@@ -9,15 +10,28 @@ from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.reading import Reader, spans
 from stream_ws.kafka.topics import require
-from stream_ws.processing.events import Event, decode_event
+from stream_ws.processing.events import Event, WireEvent, decode_event, decode_wire
+from stream_ws.processing.mapping.keys import KeyFormat, plain_key
+from stream_ws.processing.mapping.rules import Rules
+from stream_ws.processing.mapping.values import as_time
 from stream_ws.processing.records import entry_timestamp, forwarded_from, slot_of_timestamp
 from stream_ws.processing.routing import home_partition
+from stream_ws.processing.ticks import worker_tick
+from stream_ws.processing.times import MILLISECOND
 from stream_ws.scheduling.decisions import DECISION_DECODER, Decision
-from stream_ws.scheduling.limits import Refusal
+from stream_ws.scheduling.refusals import Refusal
 
-_STALL_POLLS = 1200  # of 0.1 s: longer than a transaction stays open
+_STALL_POLLS = 1200  # At 0.1 s each, this is longer than a transaction stays open.
 
 KeepGoing = Callable[[], bool]
+AnyEvent = TypeVar("AnyEvent", Event, WireEvent)
+
+
+class _Entrance(NamedTuple):
+    """A pool, and a partition through which events for it have entered the topic."""
+
+    pool: str
+    partition: int
 
 
 class Malformed(NamedTuple):
@@ -38,22 +52,28 @@ def committed(
     connection: Connection, topic: str, follow: KeepGoing | None = None, starts: Mapping[int, int] | None = None
 ) -> Iterator[Message]:
     """A topic from its start, or from `starts`: up to its present end, or with `follow` for as long as that says."""
-    found = spans(connection, topic, range(require(connection, topic)) if starts is None else starts)
+    partitions = range(require(connection, topic)) if starts is None else starts
+    found = spans(connection, topic, partitions)
     with Reader(connection, topic) as reader:
+
+        def is_before_end() -> bool:
+            return any(reader.positions[partition] < span.end for partition, span in found.items())
+
         for partition, span in found.items():
             reader.start(partition, max(span.start, starts[partition] if starts else 0))
-        idle = 0
-        while follow() if follow else any(reader.positions[number] < span.end for number, span in found.items()):
+        keep_going = follow or is_before_end
+        empty_polls = 0
+        while keep_going():
             taken = reader.take(0.1)
-            idle = 0 if taken or follow else idle + 1
-            if idle > _STALL_POLLS:
+            empty_polls = 0 if taken or follow else empty_polls + 1
+            if empty_polls > _STALL_POLLS:
                 raise StreamWsError(f"cannot read {topic} to its end: Kafka is down, or a transaction stays open")
             for messages in taken.values():
                 yield from messages
 
 
 def recorded_decisions(connection: Connection, follow: KeepGoing | None = None) -> Iterator[Decision]:
-    """Without the repeats that the Faust engine may write."""
+    """The decisions, without the repeats that the Faust engine may write."""
     latest: dict[str, int] = {}
     for decision in map(decode_decision, committed(connection, connection.topics.allocations, follow)):
         if decision.seq > latest.get(decision.pool, 0):
@@ -62,44 +82,109 @@ def recorded_decisions(connection: Connection, follow: KeepGoing | None = None) 
 
 
 def recorded_events(
-    connection: Connection, slot_length: int, follow: KeepGoing | None = None
+    connection: Connection,
+    slot_length: int,
+    follow: KeepGoing | None = None,
+    key_format: KeyFormat = KeyFormat.TEXT,
+    by_timestamp: bool = False,
 ) -> Iterator[Event | Malformed]:
-    """Events as their home partitions hold them, which is the order in which a worker takes them."""
+    """The events in whole slots, in the order in which a worker takes them."""
+    decode = partial(event_in, slot_length=slot_length, key_format=key_format, by_timestamp=by_timestamp)
+    return _in_serving_order(connection, decode, follow)
+
+
+def recorded_as_written(
+    connection: Connection,
+    follow: KeepGoing | None = None,
+    key_format: KeyFormat = KeyFormat.TEXT,
+    by_timestamp: bool = False,
+) -> Iterator[WireEvent | Malformed]:
+    """For when the slot length is not known. Durations stay durations, and a record's timestamp becomes a time."""
+    any_slot = Rules(slot_is_known=False)
+
+    def decode(message: Message) -> WireEvent:
+        wire = decode_wire(message.value())
+        event = any_slot.resolve(wire, plain_key(message.key(), key_format))
+        wire.pool = event.pool
+        timestamp = _entry_timestamp(message)
+        if (event.slot is None or by_timestamp) and timestamp > 0:
+            wire.slot = None
+            wire.time = as_time(timestamp * MILLISECOND)
+        return wire
+
+    return _in_serving_order(connection, decode, follow)
+
+
+def event_in(
+    message: Message, slot_length: int, key_format: KeyFormat = KeyFormat.TEXT, by_timestamp: bool = False
+) -> Event:
+    """A record of the events topic. With `by_timestamp`, its slot is when it entered the topic, whatever it states."""
+    event = decode_event(message.value(), slot_length, plain_key(message.key(), key_format))
+    if event.slot is None or by_timestamp:
+        event.slot = slot_of_timestamp(_entry_timestamp(message), slot_length)
+    return event
+
+
+def _entry_timestamp(message: Message) -> int:
+    return entry_timestamp(message, forwarded_from(message))
+
+
+def _in_serving_order(
+    connection: Connection, decode: Callable[[Message], AnyEvent], follow: KeepGoing | None
+) -> Iterator[AnyEvent | Malformed]:
+    """Events as their pools' home partitions hold them. A stray, which entered elsewhere, counts where it came home."""
     topic = connection.topics.events
     partitions = require(connection, topic)
-    forwarded: dict[tuple[str, int], int] = {}  # (pool, source partition) -> the latest offset that reached home
-    strays: dict[tuple[str, int], range] = {}  # -> the offsets within which the pool's events are found there
-    for message, event in _decoded(committed(connection, topic, follow), slot_length):
-        partition, offset = message.partition() or 0, message.offset() or 0
+    forwarded: dict[_Entrance, int] = {}  # the latest offset that has reached home
+    strays: dict[_Entrance, range] = {}  # the offsets within which the pool's strays lie
+    for message, event in _decoded(committed(connection, topic, follow), decode):
         if isinstance(event, Malformed):
             yield event
-        elif home_partition(event.pool, partitions) != partition:
-            seen = strays.get((event.pool, partition))
-            strays[event.pool, partition] = range(seen.start if seen else offset, offset + 1)
-        elif not (source := forwarded_from(message)):
+            continue
+        entrance = _Entrance(event.pool or "", message.partition() or 0)
+        offset = message.offset() or 0
+        source = forwarded_from(message)
+        if home_partition(entrance.pool, partitions) != entrance.partition:
+            first = strays[entrance].start if entrance in strays else offset
+            strays[entrance] = range(first, offset + 1)
+        elif source is None:
             yield event
-        elif source.offset > forwarded.get((event.pool, source.partition), -1):
-            forwarded[event.pool, source.partition] = source.offset
+        elif source.offset > forwarded.get(_Entrance(entrance.pool, source.partition), -1):
+            forwarded[_Entrance(entrance.pool, source.partition)] = source.offset
             yield event
-    # What no worker has forwarded yet would reach its home after all of the above.
-    waiting = {key: range(max(at.start, forwarded.get(key, -1) + 1), at.stop) for key, at in strays.items()}
+    # The strays that no worker has forwarded yet would reach their homes after all of the above.
+    waiting = {
+        entrance: range(max(offsets.start, forwarded.get(entrance, -1) + 1), offsets.stop)
+        for entrance, offsets in strays.items()
+    }
+    yield from _events_at(connection, waiting, decode)
+
+
+def _events_at(
+    connection: Connection, wanted: Mapping[_Entrance, range], decode: Callable[[Message], AnyEvent]
+) -> Iterator[AnyEvent]:
     starts: dict[int, int] = {}
-    for (_, partition), offsets in waiting.items():
+    for entrance, offsets in wanted.items():
         if offsets:
-            starts[partition] = min(offsets.start, starts.get(partition, offsets.start))
-    for message, event in _decoded(committed(connection, topic, starts=starts), slot_length) if starts else ():
-        if isinstance(event, Event) and message.offset() in waiting.get((event.pool, message.partition() or 0), ()):
+            starts[entrance.partition] = min(offsets.start, starts.get(entrance.partition, offsets.start))
+    if not starts:
+        return
+    for message, event in _decoded(committed(connection, connection.topics.events, starts=starts), decode):
+        if isinstance(event, Malformed):
+            continue
+        if message.offset() in wanted.get(_Entrance(event.pool or "", message.partition() or 0), ()):
             yield event
 
 
-def _decoded(messages: Iterator[Message], slot_length: int) -> Iterator[tuple[Message, Event | Malformed]]:
+def _decoded(
+    messages: Iterator[Message], decode: Callable[[Message], AnyEvent]
+) -> Iterator[tuple[Message, AnyEvent | Malformed]]:
+    """The ticks that workers write for themselves are left out, since in a log they would pass for a producer's."""
     for message in messages:
         try:
-            event = decode_event(message.value(), slot_length, message.key())
-            if event.slot is None:
-                timestamp = entry_timestamp(message, forwarded_from(message))
-                event.slot = slot_of_timestamp(timestamp, slot_length)
+            event = decode(message)
         except Refusal as refusal:
             yield message, Malformed(message.partition() or 0, message.offset() or 0, str(refusal))
             continue
-        yield message, event
+        if event.type != "tick" or worker_tick(message) is None:
+            yield message, event

@@ -27,6 +27,7 @@ class TopicPlan(NamedTuple):
     partitions: int = DEFAULT_PARTITIONS
     # None means one replica on each broker up to three, or the brokers' default if that is more.
     replication_factor: int | None = None
+    compacted: bool = False  # The engines' tables are compacted whatever this says.
 
 
 class _Replication(NamedTuple):
@@ -58,7 +59,7 @@ def _choose_replication(connection: Connection, plan: TopicPlan) -> _Replication
 
 def _create_with_fallback(connection: Connection, name: str, plan: TopicPlan, replication: _Replication) -> None:
     """Some hosted Kafkas refuse settings that are only our preference. The topic is then created without them."""
-    is_table = name in (connection.topics.schedule, connection.topics.faust_table)
+    is_table = plan.compacted or name in (connection.topics.schedule, connection.topics.faust_table)
     # The policy is always stated, because a broker's default may be to compact.
     required = {"cleanup.policy": "compact" if is_table else "delete"}
     replicated = {**required, **replication.config}

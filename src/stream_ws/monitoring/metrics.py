@@ -59,6 +59,11 @@ BY_WORKER = (
     Metric("aborted_batches_total", "counter", "aborted_batches", "Batches given up and decided again."),
     Metric("restore_seconds", "gauge", "restore_seconds", "How long the latest restore of a partition took."),
     Metric("restores_total", "counter", "restores", "Partitions restored from the table."),
+    Metric("source_events_total", "counter", "source_events", "Events translated from the source topic."),
+    Metric("source_skipped_total", "counter", "source_skipped", "Source records of types that are not mapped."),
+    Metric("source_refused_total", "counter", "source_refused", "Source records that became dead letters."),
+    Metric("source_lag", "gauge", "source_lag", "Offsets of the source topic that are not yet translated."),
+    Metric("registry_down", "gauge", "registry_down", "1 while source records wait for the schema registry."),
     Metric("partitions", "gauge", "partitions", "Partitions that the worker serves."),
     Metric("pools", "gauge", "pools", "Pools that the worker holds, with series of their own or not."),
 )

@@ -29,6 +29,11 @@ class Activity:
     lag: int = 0
     partitions: int = 0
     pools: int = 0
+    source_events: int = 0
+    source_skipped: int = 0
+    source_refused: int = 0
+    source_lag: int = 0
+    registry_down: int = 0
     # For each of `LATENCY_BUCKETS`, the number of events that were committed within so many seconds.
     latency_within: list[int] = field(default_factory=lambda: [0] * len(LATENCY_BUCKETS))
     latency_count: int = 0
@@ -113,6 +118,17 @@ class Status:
     def lagging(self, events: int) -> None:
         """So many events wait in the worker's partitions."""
         self._activity.lag = events
+
+    def translated(self, events: int, skipped: int, refused: int) -> None:
+        """A batch of the source topic has been committed."""
+        with self._lock:
+            self._activity.source_events += events
+            self._activity.source_skipped += skipped
+            self._activity.source_refused += refused
+
+    def source_lagging(self, records: int, waits_for_registry: bool) -> None:
+        self._activity.source_lag = records
+        self._activity.registry_down = int(waits_for_registry)
 
     def _update(self, partition: int, figures: dict[str, Figures], gone: set[str]) -> None:
         names = self._pools_of_partition.setdefault(partition, set())

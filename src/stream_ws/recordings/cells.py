@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import msgspec
 
 from stream_ws.processing.events import WireEvent, decode_wire
+from stream_ws.processing.mapping.event_types import Skipped
 from stream_ws.processing.mapping.rules import CLIENT_TYPES
-from stream_ws.processing.mapping.translator import Skipped
 from stream_ws.processing.mapping.values import as_time, means_no_time, means_none
 from stream_ws.processing.times import DAY, format_duration
 from stream_ws.recordings.dates import clock_time
@@ -56,6 +56,11 @@ class CellReader:
                     stays.append(self._stay(row, is_timetable))
             except Refusal as refusal:
                 yield BadRow(row.line, str(refusal))
+        if not self._options.slot_is_known:
+            self._options.notify(
+                "no worker has stated its slot length, so stays are put in order as if slots were 1s; "
+                "their windows and times do not depend on that, and --slot gives another length"
+            )
         yield from stay_events(stays)
 
     def _event(self, row: Cells) -> WrittenEvent | Skipped:

@@ -8,28 +8,28 @@ from collections.abc import Iterator
 from typing import TextIO
 
 from stream_ws.processing.mapping.envelopes import ForeignRecord
-from stream_ws.recordings.json_items import numbered_lines
+from stream_ws.recordings.json_items import TOOL_MESSAGE, numbered_lines
 from stream_ws.recordings.options import LogOptions
 
 _LINES_INSPECTED = 50
+_LONGEST_INSPECTED = 2000  # characters of a line
 _DETAIL = re.compile(
     r"(?:Create|LogAppend)Time:(-?[0-9]{1,19})|NO_TIMESTAMP|NO_HEADERS|(?:Partition|Offset|Delivery|Epoch):\w+"
 )
 _REGISTRY_PREFIX = re.compile(r'\x00\x00.{3}(?=[{\["])', re.DOTALL)
 _KEY_AND_VALUE = re.compile(r'(?P<key>"[^"]*"|[^\s{\[]*?)(?P<separator> ?[-:|,;= ] ?)(?P<value>\{\s*".*\}|null)')
 _AFTER_TAB = re.compile(r"[^\s,:]\t\{.*\}$|^\t\{.*\}$")
-# What the tools themselves print among the records.
-_CHATTER = re.compile(r"Processed a total of [0-9]+ messages|% (?:Reached end|Waiting|Group|Auto-selecting)")
 
 
 def is_dump(head: str, options: LogOptions) -> bool:
+    """A dump of bare JSON values does not count, since it is JSON Lines."""
     lines = [line.rstrip() for line in head.split("\n")[:_LINES_INSPECTED]]
-    lines = [line for line in lines if line and not _CHATTER.match(line)]
+    lines = [line for line in lines if line and not TOOL_MESSAGE.match(line)]
     if "@value" in options.columns.values():
         return bool(lines) and not lines[0].startswith(("{", "["))
-    if any(_CHATTER.match(line) for line in head.split("\n")) and all(line.startswith("{") for line in lines):
+    if _REGISTRY_PREFIX.search(head[:_LONGEST_INSPECTED]):
         return True
-    return 2 * sum(map(_looks_dumped, lines)) > len(lines) or any(map(_REGISTRY_PREFIX.match, lines))
+    return sum(map(_looks_dumped, lines)) > len(lines) / 2
 
 
 def dumped_records(stream: TextIO) -> Iterator[tuple[int, ForeignRecord]]:
@@ -39,12 +39,13 @@ def dumped_records(stream: TextIO) -> Iterator[tuple[int, ForeignRecord]]:
         carried = ""
         if line.endswith("\0\0\0\0"):  # The prefix of schema 10 or 13 ends in a line break.
             carried = line + "\n"
-        elif not _CHATTER.match(line):
+        elif not TOOL_MESSAGE.match(line):
             yield number, _record(_REGISTRY_PREFIX.sub("", line))
 
 
 def _looks_dumped(line: str) -> bool:
-    return bool(_DETAIL.match(line) or _AFTER_TAB.search(line[:2000] + line[-1:]) or _KEY_AND_VALUE.fullmatch(line))
+    line = line if len(line) <= _LONGEST_INSPECTED else line[:_LONGEST_INSPECTED] + line[-1]
+    return bool(_DETAIL.match(line) or _AFTER_TAB.search(line) or _KEY_AND_VALUE.fullmatch(line))
 
 
 def _record(line: str) -> ForeignRecord:

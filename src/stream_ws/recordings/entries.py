@@ -6,8 +6,8 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from stream_ws.processing.events import Event, WireEvent
+from stream_ws.processing.mapping.event_types import Skipped
 from stream_ws.processing.mapping.survey import Survey
-from stream_ws.processing.mapping.translator import Skipped
 
 
 class LoggedEvent(NamedTuple):

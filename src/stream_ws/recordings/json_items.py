@@ -13,6 +13,8 @@ from stream_ws.recordings.source import Text
 _CHUNK = 1 << 16
 _PADDING = b" \t\x1a\x1e"  # with DOS's end of file, and the separator of a JSON text sequence
 _TOKEN = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+(?:"|\\?\Z)|[][{},]', re.DOTALL)
+# What Kafka's console consumer and kcat print among the records, if their standard error is saved too.
+TOOL_MESSAGE = re.compile(r"Processed a total of [0-9]+ messages|% (?:Reached end|Waiting|Group|Auto-selecting)")
 
 Items = Iterator[tuple[int, bytes]]  # each with the line on which it begins
 

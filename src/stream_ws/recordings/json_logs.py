@@ -9,10 +9,10 @@ from stream_ws.processing.mapping.envelopes import ForeignRecord, Opened, open_r
 from stream_ws.processing.mapping.fields import RecordFields
 from stream_ws.processing.mapping.paths import leaves
 from stream_ws.processing.mapping.survey import Survey
-from stream_ws.processing.mapping.translator import Translator, describes_stay
+from stream_ws.processing.mapping.translator import Translator
 from stream_ws.processing.mapping.values import means_no_time
 from stream_ws.recordings.entries import BadRow, Parsed, Row, WrittenEvent
-from stream_ws.recordings.json_items import Items
+from stream_ws.recordings.json_items import TOOL_MESSAGE, Items
 from stream_ws.recordings.options import LogOptions
 from stream_ws.scheduling.refusals import Refusal
 
@@ -60,7 +60,8 @@ class _RecordReader:
                     if is_complete and not (isinstance(wire.time, str) and means_no_time(wire.time)):
                         yield WrittenEvent(line, wire)
                         continue
-            yield from self.translate(line, ForeignRecord(raw))
+            if raw.startswith(b"{") or not TOOL_MESSAGE.match(raw.decode(errors="replace")):
+                yield from self.translate(line, ForeignRecord(raw))
 
     def translate(self, line: int, record: ForeignRecord) -> Iterator[Row]:
         self._keep_in_sample(record)
@@ -107,7 +108,7 @@ def _is_row_of_stay_table(record: ForeignRecord, options: LogOptions) -> bool:
     """A row in an envelope is news about a stay, as on a topic. Only a bare one tells the whole of it."""
     try:
         item = open_record(record, options)[0]
-        return not item.envelopes and describes_stay(RecordFields(item, options, options.notify), options)
+        return not item.envelopes and RecordFields(item, options, options.notify).describes_stay()
     except Refusal:
         return False
 

@@ -77,8 +77,9 @@ def _read(
             _give_up_unless_few(held, skipped.total(), parsed, path)
             yield from held
     if skipped:
-        words = ", ".join(f"{brief(word)} {count:,}" for word, count in skipped.most_common())
-        options.notify(f"skipped {skipped.total():,} of other types: {words}")
+        words = ", ".join(f"{brief(word)} ({count:,})" for word, count in skipped.most_common())
+        records = "1 record of another type" if skipped.total() == 1 else f"{skipped.total():,} records of other types"
+        options.notify(f"skipped {records}: {words}")
 
 
 def _give_up_unless_few(bad_rows: list[BadRow], skipped: int, parsed: Parsed, path: Path) -> None:

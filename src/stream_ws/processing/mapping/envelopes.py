@@ -38,6 +38,7 @@ class Opened:
     type: object = None  # of a CloudEvent
     time: object = None  # of a CloudEvent, or of a change to a database
     change: str | None = None  # Debezium's `op`: c, r, u or d, for a row that was created, read, updated or deleted
+    is_in_batch: bool = False
 
     def inside(self, body: object, **more: Any) -> "Opened":
         """The present body turned out to be an envelope, around `body`."""
@@ -94,7 +95,9 @@ def _body(value: bytes, rules: Rules) -> object:
 def _open(item: Opened, rules: Rules) -> list[Opened]:
     while len(item.envelopes) < _MAX_ENVELOPES:
         if _is_batch(item.body, rules):
-            return [inner for member in item.body for inner in _open(replace(item, body=member), rules)]
+            return [
+                inner for member in item.body for inner in _open(replace(item, body=member, is_in_batch=True), rules)
+            ]
         inner = _take_off_envelope(item, rules) if isinstance(item.body, dict) else None
         if inner is None:
             break

@@ -54,6 +54,25 @@ class RecordFields:
             found = (value for path in paths.split("|") for value in self._at(path.strip()))
         return (value for value in found if not _is_none(field, value))
 
+    def notice_missing(self, field: str) -> None:
+        """A path with a slip in it leads nowhere, and that must not pass for a field that is merely absent."""
+        if field in self._rules.columns:
+            self._notify(f"some records have no {brief(self._rules.columns[field])}, and are read without a {field}")
+
+    def describes_stay(self) -> bool:
+        """Whether the record is a row of a session table, with a time of arrival in place of a type."""
+        columns = self._rules.columns
+        if "type" in columns:
+            return False
+        if "arrival" in columns or "departure" in columns:
+            return True
+        return self.get("type") is None and self.get("arrival") is not None
+
+    def end_of_stay(self) -> object:
+        """None while the stay goes on."""
+        departure = self.get("departure")
+        return None if departure in (0, -1, "0") else departure
+
     def key(self) -> object:
         key = self._item.record.key
         if key and is_framed(key) and self._rules.decode_framed:

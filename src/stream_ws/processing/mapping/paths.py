@@ -1,6 +1,7 @@
 """Finding a value in a JSON document by a dotted path, such as `device.id` or `readings.0.at`."""
 
 import json
+import re
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
@@ -13,6 +14,7 @@ from stream_ws.scheduling.refusals import Refusal
 
 # Avro's JSON encoding wraps an optional value in its type's name, and MongoDB's wraps dates and long numbers.
 _WRAPPERS = frozenset({"string", "int", "long", "float", "double", "boolean", "$date", "$numberLong", "$oid"})
+_SURROGATE = re.compile("[\udc80-\udcff]")
 _DEEPEST_LISTED = 5
 _plain_name = lru_cache(maxsize=1024)(plain)
 
@@ -22,8 +24,11 @@ def parse_json(data: bytes | str) -> Any:
     try:
         try:
             return msgspec.json.decode(data)
-        except UnicodeError:
-            return json.loads(data.decode(errors="surrogateescape") if isinstance(data, bytes) else data)
+        except ValueError:
+            text = data.decode(errors="surrogateescape") if isinstance(data, bytes) else data
+            if not _SURROGATE.search(text):
+                raise
+            return json.loads(text)
     except RecursionError:
         raise Refusal("the record is nested too deeply") from None
     except ValueError as error:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
 from enum import StrEnum
 from fnmatch import fnmatchcase
@@ -12,7 +13,7 @@ from stream_ws.errors import StreamWsError
 from stream_ws.processing.events import Event, WireEvent, resolve_event
 from stream_ws.processing.mapping.keys import KeyFormat
 from stream_ws.processing.mapping.values import TimeUnit
-from stream_ws.processing.times import NUMBER, SECOND, SHORTEST_SLOT, parse_duration
+from stream_ws.processing.times import SECOND, SHORTEST_SLOT, parse_duration
 from stream_ws.scheduling.refusals import Refusal
 
 EVENT_TYPES: tuple[str, ...] = get_args(get_type_hints(WireEvent)["type"])
@@ -75,24 +76,17 @@ class Rules:
         own_words = CLIENT_TYPES if self.is_foreign else EVENT_TYPES
         return word if word in own_words and word not in self.types.values() else None
 
-    def with_window_unit(self, window: float | str) -> float | str:
-        """A bare number as a duration, if the user has said what it counts."""
-        if self.window_unit and NUMBER.fullmatch(str(window)):
-            return f"{window}{self.window_unit}"
-        return window
-
-    def resolve(self, wire: WireEvent) -> Event:
+    def resolve(self, wire: WireEvent, key: bytes | None = None) -> Event:
         """The event in whole slots. Raises `Refusal` if no worker would accept it."""
-        return resolve_event(wire, self.slot_length if self.slot_is_known else self._slot_that_fits(wire))
+        return resolve_event(wire, self.slot_length if self.slot_is_known else self._slot_that_fits(wire), key)
 
     def _slot_that_fits(self, wire: WireEvent) -> int:
         """A window of 250ms is too short for the assumed slot, but only the worker can tell whether it is for its."""
         lengths = [self.slot_length]
         for value in (wire.window, wire.lease):
-            try:
-                lengths.append(parse_duration(value if isinstance(value, str) else ""))
-            except Refusal:
-                continue
+            if isinstance(value, str):
+                with suppress(Refusal):
+                    lengths.append(parse_duration(value))
         return max(min(lengths), SHORTEST_SLOT)
 
 

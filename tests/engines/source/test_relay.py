@@ -1,0 +1,195 @@
+import io
+import json
+import time
+from collections import defaultdict
+
+import fastavro
+import psutil
+import pytest
+from confluent_kafka import TopicPartition
+
+from stream_ws.kafka.reading import spans
+from stream_ws.processing.events import Event
+from tests.support import tampering
+from tests.support.commands import wait_for
+from tests.support.faulty_worker import Effect, Fault, Step
+from tests.support.histories import by_pool, decide, interleaved
+from tests.support.registries import Registry
+from tests.support.sources import Source, foreign
+
+AVRO = {"type": "record", "name": "Hello", "fields": [{"name": name, "type": "string"} for name in ("type", "client")]}
+
+
+def arrival(client, slot=1):
+    return Event("arrival", "p", client, 8, slot)
+
+
+def by_client(events):
+    grouped = defaultdict(list)
+    for event in events:
+        grouped[event.pool, event.client].append(event)
+    return grouped
+
+
+def await_translated(source, count):
+    wait_for(lambda: len(source.translated()) >= count, f"{count} translated events", 180)
+    return source.translated()
+
+
+def last_line(worker):
+    assert worker.process.wait(120) == 2, worker.output()
+    return worker.output().splitlines()[-1]
+
+
+def test_each_record_is_translated_once_through_kills_a_freeze_and_rebalances(deployment):
+    source = Source(deployment, partitions=4)
+    events = interleaved(pools=3, length=800)
+    parts = iter([events[start : start + 400] for start in range(0, len(events), 400)])
+
+    killed = deployment.worker(*source.flags, fault=Fault(Step.COMMIT, Effect.DIE, 2, writing="events"))
+    source.send(next(parts))
+    wait_for(lambda: killed.process.poll() or killed.logged("reading the source"), "the first relay")
+    await_translated(source, 1)
+    source.send(next(parts))
+    killed.process.wait(120)
+
+    frozen = deployment.worker(*source.flags, fault=Fault(Step.FLUSH, Effect.FREEZE, writing="events"))
+    source.send(next(parts))
+    wait_for(lambda: psutil.Process(frozen.process.pid).status() == psutil.STATUS_STOPPED, "the freeze", 180)
+    successor = deployment.worker(*source.flags)
+    await_translated(source, 1200)
+    frozen.wake()
+    source.send(next(parts))
+    wait_for(lambda: len(frozen.logged("reading the source")) > 1, "the woken relay to get partitions", 180)
+    source.send(next(parts))
+    successor.stop()
+    source.send(next(parts))
+
+    translated = await_translated(source, len(events))
+    assert by_client(translated) == by_client(events)
+    deployment.assert_equals_replay(translated, seconds=180)
+    assert sum(span.end for span in spans(deployment.connection, source.topic, range(4)).values()) == len(events)
+
+
+def test_records_end_as_events_as_skipped_or_as_dead_letters_and_a_restart_repeats_none(deployment):
+    source = Source(deployment, partitions=1)
+    source.produce(
+        foreign(arrival("a")),
+        {"value": b"\xff not json", "key": "x"},
+        {"value": '{"event": "published"}'},
+        {"key": "a", "value": None},
+        {"value": '{"event": "connected", "device": {"id": "b", "keepalive": "1ms"}}'},
+        {"value": '{"event": "connected", "device": {"id": "c", "keepalive": "20s"}}', "key": "c", "timestamp": 7000},
+        {"value": '{"event": "connected", "device": {"id": "d", "keepalive": 20}}', "timestamp": -1},
+    )
+    worker = deployment.worker(*source.flags)
+    expected = [arrival("a"), Event("arrival", "default", "c", 20, 7), Event("arrival", "default", "d", 20)]
+    assert by_pool(deployment.await_decisions(3)) == by_pool(decide(expected))
+    counts = [f"source_{name}_total" for name in ("events", "skipped", "refused")]
+    wait_for(lambda: [worker.metric(name) for name in counts] == [3, 2, 2], "the counts")
+    worker.stop()
+
+    group = f"{deployment.connection.prefix}.source.{source.topic}"
+    deployment.connection.admin.delete_consumer_groups([group])[group].result()  # as after a week without workers
+    source.send([arrival("e")])
+    deployment.worker(*source.flags)
+    assert by_client(await_translated(source, 4)) == by_client([*expected, arrival("e")])
+    letters = sorted(
+        deployment.read(deployment.topics.dead_letters), key=lambda letter: dict(letter.headers())["offset"]
+    )
+    places = [
+        [dict(letter.headers())[name].decode() for name in ("topic", "partition", "offset", "code")]
+        for letter in letters
+    ]
+    assert places == [[source.topic, "0", "1", "malformed"], [source.topic, "0", "4", "malformed"]]
+    assert (letters[0].key(), letters[0].value()) == (b"x", b"\xff not json")
+
+
+def test_a_registry_that_is_down_holds_back_records_and_the_end_of_leases(deployment):
+    source = Source(deployment, partitions=1)
+
+    def hello(prefix, client):
+        buffer = io.BytesIO()
+        fastavro.schemaless_writer(buffer, AVRO, {"type": "arrival", "client": client})
+        return {"value": prefix + buffer.getvalue()}
+
+    with Registry() as registry:
+        prefix = registry.register(source.topic, json.dumps(AVRO))
+        registry.failure = (503, b"down")
+        source.produce(
+            *({"value": json.dumps({"type": "arrival", "client": client})} for client in ("renewing", "silent")),
+            hello(prefix, "renewing"),
+            hello(prefix, "late"),
+        )
+        flags = ["--source-topic", source.topic, "--window", "4", "--schema-registry", registry.url]
+        worker = deployment.worker(*flags, "--clock", "wall", "--lease", "3s")
+        deployment.await_decisions(2)
+        (warning, *_) = wait_for(lambda: worker.logged("waiting for the schema registry"), "the warning")
+        assert "503" in warning["cause"]
+        wait_for(lambda: worker.metric("registry_down") == 1, "the metric")
+        long_after_the_leases = time.monotonic() + 8
+        wait_for(lambda: time.monotonic() > long_after_the_leases, "the leases to be over")
+        assert [decision.type for decision in deployment.decisions()] == ["allocation", "allocation"]
+
+        registry.failure = None
+        wait_for(lambda: sum(decision.type == "release" for decision in deployment.decisions()) == 3, "the releases")
+    story = [(decision.type, decision.client) for decision in deployment.decisions() if decision.type != "retime"]
+    assert story.index(("release", "silent")) < story.index(("release", "renewing"))
+    assert story.index(("allocation", "late")) < story.index(("release", "renewing"))
+    assert not deployment.read(deployment.topics.dead_letters)
+
+
+def expire_unread(source):
+    source.send([arrival("b")])
+    place = TopicPartition(source.topic, 0, 2)
+    source.deployment.connection.admin.delete_records([place])[place].result()
+
+
+def recreate_and_refill(source):
+    tampering.recreate(source.deployment, source.topic, 1)
+    source.send([arrival("b"), arrival("c")])
+
+
+def positions_of(source):
+    return f"{source.deployment.connection.prefix}.source-positions"
+
+
+@pytest.mark.parametrize(
+    ("tamper", "cause"),
+    [
+        (expire_unread, "expired or were deleted"),
+        (recreate_and_refill, "was deleted and recreated"),
+        (lambda source: tampering.delete(source.deployment, positions_of(source)), "translated twice"),
+        (lambda source: tampering.recreate(source.deployment, positions_of(source), 1), "translated twice"),
+    ],
+    ids=["records expired", "source recreated", "positions deleted", "positions recreated"],
+)
+def test_a_worker_does_not_start_on_lost_data(deployment, tamper, cause):
+    source = Source(deployment, partitions=1)
+    source.send([arrival("a")])
+    worker = deployment.worker(*source.flags)
+    await_translated(source, 1)
+    worker.stop()
+    tamper(source)
+    line = last_line(deployment.worker(*source.flags))
+    assert cause in line
+    assert "another --prefix" in line
+    assert source.translated() == [arrival("a")]
+
+
+def test_a_running_worker_stops_when_its_source_is_recreated(deployment):
+    source = Source(deployment, partitions=1)
+    source.send([arrival("a")])
+    worker = deployment.worker(*source.flags)
+    await_translated(source, 1)
+    recreate_and_refill(source)
+    assert f"{source.topic} was deleted" in last_line(worker)
+    assert source.translated() == [arrival("a")]
+
+
+def test_a_source_that_cannot_be_used_is_refused_and_is_not_created(deployment):
+    missing = f"{deployment.connection.prefix}-missing"
+    assert f"no source topic {missing}" in deployment.refused_start("--source-topic", missing)
+    assert missing not in deployment.connection.reach().topics
+    assert "one of the deployment's" in deployment.refused_start("--source-topic", deployment.topics.events)
+    assert "Faust" in deployment.refused_start("--source-topic", missing, "--engine", "faust")
