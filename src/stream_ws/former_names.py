@@ -46,6 +46,7 @@ NAMES = {
     "processing.table.CHECKPOINT_KEY": "processing.checkpoint.CHECKPOINT_KEY",
     "processing.table.Stored": "processing.versions.Stored",
     "processing.table.checkpoint_record": "processing.checkpoint.checkpoint_record",
+    "processing.table.pool_records": "processing.table_writing.pool_records",
     "scheduling.figures.Tally": "scheduling.tally.Tally",
 }
 

@@ -4,7 +4,8 @@ import pytest
 
 from stream_ws import Pool, SequenceGap, Timetable
 from stream_ws.client.catching_up import load
-from stream_ws.processing.table import Snapshot, pool_records
+from stream_ws.processing.table import Snapshot
+from stream_ws.processing.table_writing import pool_records
 from tests.support.histories import apply, decide, history
 
 

@@ -11,7 +11,8 @@ from stream_ws.processing.mapping.keys import KeyFormat
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.processor import Processor, WallTime
 from stream_ws.processing.settings import Clock, Limits, Settings
-from stream_ws.processing.table import Snapshot, farewell_records, pool_records, rows_to_write
+from stream_ws.processing.table import Snapshot
+from stream_ws.processing.table_writing import farewell_records, pool_records, rows_to_write
 from stream_ws.processing.times import SECOND
 from tests.support.records import PlainRecord, records_of
 

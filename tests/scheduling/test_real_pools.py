@@ -10,7 +10,8 @@ from msgspec.structs import replace
 from stream_ws.processing.events import Event, encode
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.settings import Settings
-from stream_ws.processing.table import Snapshot, pool_records
+from stream_ws.processing.table import Snapshot
+from stream_ws.processing.table_writing import pool_records
 from stream_ws.processing.times import SECOND
 from tests.support.histories import decide, history
 from tests.support.real_histories import real_history

@@ -11,7 +11,7 @@ from stream_ws.kafka.topics import Layout
 from stream_ws.processing.events import encode
 from stream_ws.processing.output import Output, PoolOutput
 from stream_ws.processing.routing import home_partition
-from stream_ws.processing.table import farewell_records, pool_records, rows_to_write
+from stream_ws.processing.table_writing import farewell_records, pool_records, rows_to_write
 from stream_ws.scheduling.pool import Pool
 
 
