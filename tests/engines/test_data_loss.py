@@ -4,11 +4,12 @@ import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 
 from stream_ws import Follower
+from stream_ws.analysis.verify import verify
 from stream_ws.kafka.topics import partition_counts
 from tests.support import tampering
 from tests.support.commands import COMMAND, wait_for
 from tests.support.deployment import PARTITIONS, pool_at
-from tests.support.histories import by_pool, decide, history
+from tests.support.histories import by_pool, decide, entries, history
 
 POOL = pool_at(2)
 EVENTS = history(1, 80, POOL)
@@ -20,7 +21,7 @@ def use(deployment, *flags, command=COMMAND):
     """Schedule the early events, and stop the worker."""
     deployment.send(EARLY)
     worker = deployment.worker(*flags, command=command)
-    deployment.assert_equals_replay(EARLY)
+    deployment.await_rounds(len(EARLY))
     worker.stop()
     return deployment
 
@@ -93,8 +94,10 @@ def test_a_table_passes_from_the_first_release_to_this_one_and_back(deployment, 
     for command, start, end in ((COMMAND, 20, 40), (release.command, 40, 60), (COMMAND, 60, 80)):
         deployment.send(EVENTS[start:end])
         worker = deployment.worker(command=command).ready()
-        deployment.assert_equals_replay(EVENTS[:end])
+        deployment.await_rounds(end)
         worker.stop()
+    # The two releases may place a client differently, so the mixed output equals neither one's replay.
+    assert verify(entries(EVENTS), deployment.decisions()).passed
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,15 @@
 """What a running worker does when its topics are deleted or changed under it. See docs/data-loss.md."""
 
+import uuid
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import NamedTuple
+
 import pytest
 
 from tests.support import tampering
 from tests.support.commands import wait_for
-from tests.support.deployment import pool_at
+from tests.support.deployment import Deployment, pool_at
 from tests.support.histories import history
 
 EVENTS = history(1, 80, pool_at(2))
@@ -25,25 +30,46 @@ def let_expire(deployment, topic):
     tampering.configure(deployment, topic, "cleanup.policy", "compact,delete")
 
 
-@pytest.mark.parametrize(
-    ("engine", "topic", "change", "cause", "remedy"),
-    [
-        ("kafka", "events", tampering.delete, "was deleted", "stream-ws export"),
-        ("kafka", "events", compact, "must not be compacted", "set cleanup.policy=delete"),
-        ("kafka", "schedule", let_expire, "must be compacted", "set cleanup.policy=compact"),
-        ("kafka", "schedule", tampering.add_partition, "partitions were added", "stream-ws export"),
-        ("kafka", "allocations", tampering.recreate, "recreated", "start the worker again"),
-        ("faust", "faust_table", tampering.recreate, "recreated", "stream-ws export"),
-    ],
-)
-def test_an_idle_worker_stops_with_the_cause_and_the_remedy(deployment, engine, topic, change, cause, remedy):
-    worker = running(deployment, "--engine", engine)
-    name = getattr(deployment.topics, topic)
-    change(deployment, name)
-    line = worker.refusal()
-    assert name in line
-    assert cause in line
-    assert remedy in line
+class Case(NamedTuple):
+    engine: str
+    topic: str
+    change: Callable
+    cause: str
+    remedy: str
+
+
+CASES = [
+    Case("kafka", "events", tampering.delete, "was deleted", "stream-ws export"),
+    Case("kafka", "events", compact, "must not be compacted", "set cleanup.policy=delete"),
+    Case("kafka", "schedule", tampering.delete, "was deleted", "stream-ws export"),
+    Case("kafka", "schedule", let_expire, "must be compacted", "set cleanup.policy=compact"),
+    Case("kafka", "schedule", tampering.add_partition, "partitions were added", "stream-ws export"),
+    Case("kafka", "allocations", tampering.recreate, "recreated", "start the worker again"),
+    Case("kafka", "dead_letters", tampering.delete, "was deleted", "start the worker again"),
+    Case("faust", "faust_table", tampering.recreate, "recreated", "stream-ws export"),
+]
+
+
+@pytest.fixture(scope="module")
+def changed(servers, tmp_path_factory):
+    """A deployment for each case, changed under its worker. They run side by side, since noticing takes seconds."""
+    with ExitStack() as stack:
+        deployments = {}
+        for case in CASES:
+            deployment = Deployment(servers, f"t{uuid.uuid4().hex[:8]}", tmp_path_factory.mktemp("logs"))
+            deployments[case] = stack.enter_context(deployment)
+            running(deployment, "--engine", case.engine)
+            case.change(deployment, getattr(deployment.topics, case.topic))
+        yield deployments
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.topic}-{case.change.__name__}")
+def test_an_idle_worker_stops_with_the_cause_and_the_remedy(changed, case):
+    deployment = changed[case]
+    line = deployment.workers[0].refusal()
+    assert getattr(deployment.topics, case.topic) in line
+    assert case.cause in line
+    assert case.remedy in line
 
 
 @pytest.mark.parametrize("topic", ["events", "schedule"])

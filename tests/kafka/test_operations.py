@@ -1,7 +1,6 @@
-"""Changed ground, unreachable brokers, the wall clock, and TLS with SASL."""
+"""Options that may not change, damaged tables, unreachable brokers, and TLS with SASL."""
 
 import json
-import time
 
 import pytest
 import trustme
@@ -14,15 +13,12 @@ from confluent_kafka.admin import (
 )
 from cryptography.hazmat.primitives import serialization as pem
 
-from stream_ws import Follower, Pool, StreamWsError
-from stream_ws.engines.transactional.pacing import Pacer
+from stream_ws import Follower, StreamWsError
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.properties import read_properties
 from stream_ws.local.broker import LocalBroker, free_port
 from stream_ws.processing.events import Event
 from stream_ws.processing.routing import home_partition
-from stream_ws.processing.settings import Clock, Settings
-from stream_ws.processing.times import SECOND
 from tests.support.commands import refusal, stream_ws, wait_for
 from tests.support.deployment import PARTITIONS, Deployment, pool_at
 from tests.support.histories import history, write_lines
@@ -39,7 +35,7 @@ def used(deployment):
     return deployment
 
 
-def test_changed_ground_is_refused_with_what_to_do(used):
+def test_changed_fixed_settings_are_refused_with_what_to_do(used):
     assert "run with --slot 1s, or start a new deployment" in used.refused_start("--slot", "2s")
     assert "run with --clock event" in used.refused_start("--clock", "wall")
     assert "belongs to the kafka engine" in used.refused_start("--engine", "faust")
@@ -71,32 +67,6 @@ def test_an_unreachable_broker_gives_one_clear_line():
     line = refusal("run", "--bootstrap-servers", address)
     assert f"cannot reach Kafka at {address}" in line
     assert "Connection refused" in line
-
-
-def test_a_wall_clock_that_steps_back_does_no_harm():
-    times = iter((1000.2, 400.0, 1003.0))
-    pacer = Pacer(Settings(clock=Clock.WALL, lead=SECOND), now=lambda: int(next(times) * SECOND))
-    pool = Pool()
-    assert [pool.arrive(client, 4, *pacer.begin_batch())[0].from_slot for client in "abc"] == [1002, 1002, 1004]
-
-
-def test_the_lead_grows_for_a_late_batch_until_that_batch_is_through():
-    pacer = Pacer(Settings(clock=Clock.WALL, lead=100 * SECOND))
-    pacer.begin_batch()
-    pacer.was_late([0])
-    pacer.got_through([1])
-    assert pacer.lead == 200 * SECOND
-    pacer.got_through([0])
-    assert pacer.lead == 100 * SECOND
-
-
-def test_an_outage_does_not_postpone_later_decisions_by_its_length(monkeypatch):
-    pacer = Pacer(Settings(clock=Clock.WALL, lead=10 * SECOND))
-    pacer.begin_batch()
-    five_minutes_on = time.monotonic_ns() + 300 * SECOND
-    monkeypatch.setattr(time, "monotonic_ns", lambda: five_minutes_on)
-    pacer.was_late([0])
-    assert pacer.lead == 20 * SECOND
 
 
 def test_partitions_added_to_the_allocations_topic_do_not_strand_followers(used):

@@ -3,6 +3,7 @@
 import uuid
 
 import pytest
+from confluent_kafka.admin import AclBinding, AclPermissionType, ResourcePatternType
 
 from stream_ws.kafka import topic_creation
 from stream_ws.kafka.metadata import describe, topic_configs
@@ -23,6 +24,8 @@ _STRICT = {
     "message.max.bytes": "16384",
     "log.cleanup.policy": "compact",
     "auto.create.topics.enable": "true",
+    "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+    "super.users": "User:ANONYMOUS",
     # The secure listener speaks SASL without TLS, so that the proxy can see the handshake.
     "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_PLAINTEXT,CONTROLLER:PLAINTEXT",
     "sasl.enabled.mechanisms": "PLAIN",
@@ -48,6 +51,27 @@ def strict(strict_broker, tmp_path):
     broker, _ = strict_broker
     with Deployment(broker.servers, f"t{uuid.uuid4().hex[:8]}", tmp_path) as deployment:
         yield deployment
+
+
+# These are the permissions that docs/operations.md asks for.
+WORKER_PERMISSIONS = [
+    ("TOPIC", "READ"),
+    ("TOPIC", "WRITE"),
+    ("TOPIC", "DESCRIBE_CONFIGS"),
+    ("TOPIC", "CREATE"),
+    ("GROUP", "READ"),
+    ("TRANSACTIONAL_ID", "WRITE"),
+]
+
+
+def allow(deployment, permissions):
+    names = f"{deployment.connection.prefix}."
+    rules = [
+        AclBinding(kind, names, ResourcePatternType.PREFIXED, "User:ws", "*", operation, AclPermissionType.ALLOW)
+        for kind, operation in permissions
+    ]
+    for created in deployment.connection.admin.create_acls(rules).values():
+        created.result()
 
 
 def sasl_flags(proxy, password):
@@ -89,6 +113,7 @@ def test_a_limit_lowered_under_a_running_worker_stops_it_until_a_restart(deploym
 def test_dropped_handshakes_are_waited_out_but_a_wrong_password_is_not(strict, strict_broker):
     _, proxy = strict_broker
     events = history(1, 40)
+    allow(strict, WORKER_PERMISSIONS)
     worker = strict.worker(*sasl_flags(proxy, "right")).ready()
     strict.send(events[:20])
     strict.assert_equals_replay(events[:20])
@@ -98,6 +123,20 @@ def test_dropped_handshakes_are_waited_out_but_a_wrong_password_is_not(strict, s
     proxy.stop_dropping()
     strict.assert_equals_replay(events)
     assert "Authentication failed" in strict.refused_start(*sasl_flags(proxy, "wrong"))
+
+
+def test_a_worker_names_each_permission_that_it_lacks(strict, strict_broker):
+    _, proxy = strict_broker
+    flags = sasl_flags(proxy, "right")
+    assert f"to describe the topic {strict.topics.events}" in strict.worker(*flags).refusal()
+    allow(strict, [("TOPIC", "READ"), ("TOPIC", "WRITE")])
+    assert f"cannot create the topic {strict.topics.events}" in strict.worker(*flags).refusal()
+    allow(strict, [("TOPIC", "CREATE")])
+    assert "allow DescribeConfigs" in strict.worker(*flags).refusal()
+    allow(strict, [("TOPIC", "DESCRIBE_CONFIGS")])
+    assert "Group authorization failed" in strict.worker(*flags).refusal()
+    allow(strict, [("GROUP", "READ")])
+    assert "transactional id authorization failed" in strict.worker(*flags).refusal().lower()
 
 
 def test_a_table_whose_tuning_is_refused_is_created_without_it(deployment, monkeypatch):

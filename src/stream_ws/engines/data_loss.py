@@ -3,14 +3,12 @@
 docs/data-loss.md lists what can happen to each topic, and which answer it gets.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 
 import structlog
-from confluent_kafka import KafkaException
 
 from stream_ws.engines.traces import Traces, find_traces
-from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.continuity import check_last_read, check_offset, events_expired, records_between
 from stream_ws.kafka.metadata import Presence, TopicState
@@ -30,46 +28,35 @@ _RECENT_OFFSETS = 16
 
 
 def check_stored_state(connection: Connection, table: str, group: str, states: Mapping[str, TopicState]) -> None:
-    """Check all partitions at a worker's start, so that it decides nothing in a deployment that has lost data.
+    """Check all partitions at a worker's start, so that it decides nothing in a deployment that has lost a topic.
 
-    This reads no rows, and leaves out the partitions in which a transaction is open. A restore checks the rest.
+    To be quick, this reads no rows and no events, and it leaves out the partitions in which a transaction is open.
+    Each partition's restore checks the rest.
     """
-    topics = connection.topics
-    partitions = states[table].partitions or states[topics.events].partitions or states[topics.allocations].partitions
+    events = states[connection.topics.events]
+    allocations = states[connection.topics.allocations]
+    partitions = states[table].partitions or events.partitions or allocations.partitions
     if not partitions:
         return
-    traces = find_traces(connection, group, range(partitions), partitions, states[topics.allocations].partitions)
-    # Another worker may have created the table, and made these traces, since `states` were looked up.
-    if presence(connection, table) is Presence.ABSENT:
-        was_used = any(_shows_work(found) for found in traces.values())
-        if was_used or _decisions_have_expired(connection, states[topics.allocations]):
-            raise DataLoss(
-                f"the table {table} was deleted, so new decisions would clash with those that clients still obey: "
-                f"{START_AFRESH}"
-            )
+    traces = find_traces(connection, group, range(partitions), partitions, allocations.partitions)
     if states[table].presence is Presence.ABSENT:
+        _check_never_existed(connection, table, traces.values(), allocations)
         return
 
     table_spans = spans(connection, table, range(partitions))
-    checkpoints = latest_checkpoints(connection, table, partitions)
     is_empty = not any(span.end for span in table_spans.values())
-    if is_empty and _decisions_have_expired(connection, states[topics.allocations]):
+    if is_empty and _decisions_have_expired(connection, allocations):
         raise table_behind(table, 0, "decisions have been made and have expired")
-    settled = [partition for partition, span in table_spans.items() if span.settled == span.end]
-    for partition in settled:
-        checkpoint = checkpoints[partition].checkpoint if partition in checkpoints else None
-        check_table(table, partition, table_spans[partition], checkpoint, traces[partition])
-    if states[topics.events].presence is Presence.ABSENT:
-        return
-    try:
-        with events_reader(connection, table) as reader:
-            for partition in checkpoints.keys() & settled:
-                stored = checkpoints[partition]
-                check_events(reader, partition, states[topics.events], stored.checkpoint)
-                if stored.checkpoint.topic_ids is None and traces[partition].group_offset is None:
-                    _check_events_are_older(reader, partition, stored)
-    except KafkaException as error:
-        raise StreamWsError(f"cannot check {topics.events}: {connection.explain(error)}") from None
+    checkpoints = latest_checkpoints(connection, table, partitions)
+    for partition, span in table_spans.items():
+        if span.settled < span.end:
+            continue
+        stored = checkpoints.get(partition)
+        check_table(table, partition, span, stored.checkpoint if stored else None, traces[partition])
+        if stored and events.presence is Presence.PRESENT:
+            _check_events_topic(connection, partition, events, stored.checkpoint)
+            if stored.checkpoint.topic_ids is None and traces[partition].group_offset is None:
+                _check_events_are_older(connection, partition, stored)
 
 
 def events_reader(connection: Connection, table: str) -> Reader:
@@ -110,15 +97,7 @@ def check_events(
     keep_going: Callable[[], object] = lambda: True,
 ) -> None:
     """Stop unless the events go on from where the checkpoint ends. Raises `KafkaException` if Kafka is silent."""
-    known_id = checkpoint.topic_ids.events if checkpoint.topic_ids else None
-    if checkpoint.in_use:
-        check_same_topic(reader.topic, events, known_id)
-    elif was_recreated(events, known_id):
-        warn(
-            "the topic was recreated before its first event was scheduled; any that it held are lost",
-            topic=reader.topic,
-        )
-    check_offset(reader.connection, reader.topic, partition, checkpoint.offset)
+    _check_events_topic(reader.connection, partition, events, checkpoint)
     if checkpoint.last_event:
         check_last_read(reader, partition, checkpoint.offset, checkpoint.last_event, keep_going)
 
@@ -156,25 +135,51 @@ def table_behind(table: str, partition: int, evidence: str) -> DataLoss:
     )
 
 
-def _check_events_are_older(reader: Reader, partition: int, stored: StoredCheckpoint) -> None:
+def _check_never_existed(connection: Connection, table: str, traces: Iterable[Traces], allocations: TopicState) -> None:
+    """Stop unless a table that is absent has simply not been created yet."""
+    has_traces = any(found.latest_seqs or found.group_offset for found in traces)
+    if not (has_traces or _decisions_have_expired(connection, allocations)):
+        return
+    # Another worker may have created the table, and left these traces, since we looked for it.
+    if presence(connection, table) is Presence.ABSENT:
+        raise DataLoss(
+            f"the table {table} was deleted, so new decisions would clash with those that clients still obey: "
+            f"{START_AFRESH}"
+        )
+
+
+def _check_events_topic(connection: Connection, partition: int, events: TopicState, checkpoint: Checkpoint) -> None:
+    """Stop unless the events topic is the one that the checkpoint names, and still has the checkpoint's offset."""
+    topic = connection.topics.events
+    known_id = checkpoint.topic_ids.events if checkpoint.topic_ids else None
+    if checkpoint.in_use:
+        check_same_topic(topic, events, known_id)
+    elif was_recreated(events, known_id):
+        warn("the topic was recreated before its first event was scheduled; any that it held are lost", topic=topic)
+    check_offset(connection, topic, partition, checkpoint.offset)
+
+
+def _check_events_are_older(connection: Connection, partition: int, stored: StoredCheckpoint) -> None:
     """A checkpoint of the first release names neither its topic nor its last event, so two other signs must do.
 
     Deleting a topic deletes the group's offsets, which the caller has found missing. And a new topic's events are
     younger than the checkpoint that claims to have read them. Either sign alone has innocent causes.
     """
+    topic = connection.topics.events
     offset = stored.checkpoint.offset
-    start = spans(reader.connection, reader.topic, [partition])[partition].start
-    with suppress(OffsetGone):
-        records = records_between(reader, partition, max(start, offset - _RECENT_OFFSETS), offset)
+    first = max(spans(connection, topic, [partition])[partition].start, offset - _RECENT_OFFSETS)
+    with Reader(connection, topic) as reader, suppress(OffsetGone):
+        records = records_between(reader, partition, first, offset)
         if records and all(record.timestamp()[1] > stored.timestamp for record in records):
             raise DataLoss(
-                f"the topic {reader.topic} was deleted and recreated, since its events before offset {offset} of "
+                f"the topic {topic} was deleted and recreated, since its events before offset {offset} of "
                 f"partition {partition} are younger than the table, and they would be skipped: {START_AFRESH}"
             )
-
-
-def _shows_work(traces: Traces) -> bool:
-    return bool(traces.latest_seqs or traces.group_offset)
+    warn(
+        "the table is the first release's and the group's offsets are gone, so only the events' timestamps show that "
+        "the topic was not recreated",
+        topic=topic,
+    )
 
 
 def _decisions_have_expired(connection: Connection, allocations: TopicState) -> bool:

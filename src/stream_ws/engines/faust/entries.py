@@ -11,6 +11,7 @@ import msgspec
 from msgspec import Struct
 
 from stream_ws.engines.faust.bounded_pools import BoundedPools
+from stream_ws.processing.checkpoint import faust_checkpoint_key
 from stream_ws.processing.events import Event, encode
 from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.processor import Processor
@@ -92,8 +93,9 @@ class _Entry(Struct):
 _decode_entry = msgspec.msgpack.Decoder(_Entry).decode
 
 
-def entry_key(partition: int, pool: str) -> bytes:
-    return encode([partition, pool])
+def entry_key(partition: int, pool: str | None = None) -> bytes:
+    """The key of a pool's entry or, without `pool`, of the partition's checkpoint."""
+    return faust_checkpoint_key(partition) if pool is None else encode([partition, pool])
 
 
 def is_entry_of(partition: int, key: bytes) -> bool:

@@ -8,11 +8,11 @@ from msgspec.structs import replace
 
 from stream_ws.engines.data_loss import check_events, check_headers, check_table, events_reader, first_event
 from stream_ws.engines.deployment import Deployment, check_may_restate
-from stream_ws.engines.faust.entries import EntryProcessor, is_entry_of
+from stream_ws.engines.faust.entries import EntryProcessor, entry_key, is_entry_of
 from stream_ws.engines.faust.progress import Progress
 from stream_ws.engines.traces import find_traces
 from stream_ws.kafka.reading import spans
-from stream_ws.processing.checkpoint import decode_checkpoint, faust_checkpoint_key
+from stream_ws.processing.checkpoint import decode_checkpoint
 from stream_ws.processing.settings import Settings
 
 
@@ -35,7 +35,7 @@ class Restorer:
         deployment = self.deployment
         connection = deployment.connection
         layout = deployment.layout
-        stored = table.get(faust_checkpoint_key(partition))
+        stored = table.get(entry_key(partition))
         checkpoint = None if stored is None else decode_checkpoint(stored)
         if checkpoint and not checkpoint.in_use:
             check_may_restate(deployment, checkpoint.ground, only_worker)

@@ -19,6 +19,7 @@ from msgspec.structs import replace
 
 from stream_ws.engines.data_loss import events_reader, lost_records
 from stream_ws.engines.deployment import open_deployment
+from stream_ws.engines.faust.entries import entry_key
 from stream_ws.engines.faust.progress import Progress
 from stream_ws.engines.faust.restore import Restorer, ServedPartition
 from stream_ws.engines.output import write_output
@@ -32,7 +33,7 @@ from stream_ws.kafka.retries import warn
 from stream_ws.kafka.topics import TopicPlan
 from stream_ws.monitoring.logs import log_output
 from stream_ws.monitoring.status import Status
-from stream_ws.processing.checkpoint import Fingerprint, faust_checkpoint_key
+from stream_ws.processing.checkpoint import Fingerprint
 from stream_ws.processing.events import encode
 from stream_ws.processing.output import Output
 from stream_ws.processing.records import Record
@@ -197,7 +198,7 @@ class Scheduler:
             raise StreamWsError(f"cannot write to Kafka: {self._connection.explain(self._failures[0])}")
 
     async def _advance(self, number: int, progress: Progress) -> None:
-        await self._store(number, faust_checkpoint_key(number), encode(progress))
+        await self._store(number, entry_key(number), encode(progress))
         self._served[number].progress = progress
 
     async def _store(self, number: int, key: bytes, value: bytes) -> None:
