@@ -151,7 +151,7 @@ SERVICE = [
         "Lag",
         "short",
         "Events waiting. It should fall back to 0; if it keeps growing, add workers.",
-        {WORKER: "stream_ws_consumer_lag"},
+        {WORKER: "stream_ws_consumer_lag", f"{WORKER} source topic": "stream_ws_source_lag"},
     ),
     Chart(
         "Decision latency",
@@ -172,7 +172,7 @@ SERVICE = [
         "Dead letters",
         "ops",
         "Refused events a second. Each is in the dead-letter topic, with its code and reason in headers.",
-        {WORKER: rate('events_total{outcome="refused"}')},
+        {WORKER: rate('events_total{outcome="refused"}'), f"{WORKER} source topic": rate("source_refused_total")},
         width=8,
     ),
     Chart(

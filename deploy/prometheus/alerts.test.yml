@@ -118,3 +118,39 @@ tests:
         eval_time: 8m
         exp_samples: [{ labels: '{alertname="StreamWsMassExpiry", pool="cut off"}', value: 1 }]
       - { expr: *firing, eval_time: 15m }
+
+  - name: a source topic whose records are refused
+    interval: 1m
+    input_series:
+      - *up
+      - { series: 'stream_ws_source_refused_total{instance="sick"}', values: 0 0 0 1+0x20 }
+      - { series: 'stream_ws_source_refused_total{instance="well"}', values: 4+0x20 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 2m }
+      - expr: *firing
+        eval_time: 4m
+        exp_samples: [{ labels: '{alertname="StreamWsDeadLetters", instance="sick"}', value: 1 }]
+
+  - name: source lag growing, then being worked off
+    interval: 1m
+    input_series:
+      - *up
+      - { series: stream_ws_source_lag, values: 0+1000x20 19000-500x20 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 8m }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples: [{ labels: '{alertname="StreamWsSourceLagGrowing"}', value: 1 }]
+      - { expr: *firing, eval_time: 30m }
+
+  - name: schema registry down
+    interval: 1m
+    input_series:
+      - *up
+      - { series: 'stream_ws_registry_down{instance="sick"}', values: 0 1+0x20 }
+      - { series: 'stream_ws_registry_down{instance="well"}', values: 0 1 1 0+0x20 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 4m }
+      - expr: *firing
+        eval_time: 8m
+        exp_samples: [{ labels: '{alertname="StreamWsRegistryDown", instance="sick"}', value: 1 }]

@@ -23,8 +23,28 @@ groups:
         annotations:
           summary: Events come in faster than they are scheduled.
           action: >-
-            Add workers, up to one a partition. If a single pool is the load, more will not help:
+            Add workers, up to one for each partition. If a single pool is the load, more will not help:
             split the pool, or give it the faster lazy policy.
+
+      - alert: StreamWsSourceLagGrowing
+        expr: sum(stream_ws_source_lag) > 1000 and sum(deriv(stream_ws_source_lag[5m])) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: Records come into the source topic faster than they are translated into events.
+          action: Add workers, up to one for each partition of the source topic.
+
+      - alert: StreamWsRegistryDown
+        expr: stream_ws_registry_down == 1
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: The source topic's records wait for a schema registry that does not answer.
+          action: >-
+            Arrivals and departures behind those records wait too. The worker's log names the cause.
+            Bring the registry back, and the worker goes on by itself.
 
       - alert: StreamWsLateDecisions
         expr: increase(stream_ws_late_decisions_total[5m]) > 0
@@ -37,7 +57,9 @@ groups:
             and check the brokers' health and the workers' clocks.
 
       - alert: StreamWsDeadLetters
-        expr: increase(stream_ws_events_total{outcome="refused"}[10m]) > 0
+        expr: >-
+          increase(stream_ws_events_total{outcome="refused"}[10m]) > 0
+          or ignoring (outcome) increase(stream_ws_source_refused_total[10m]) > 0
         labels:
           severity: warning
         annotations:
