@@ -190,3 +190,29 @@ def test_a_real_run_on_the_wall_clock_passes_with_its_own_lease_and_no_other(dep
     assert "not checked: that silent clients" in stream_ws("verify", *files, *options, "--lease", "2s").stdout
     stream_ws("verify", *files, *options, "--lease", "2s", "--max-delay", "1m")
     assert "live client released" in stream_ws("verify", *files, *options, "--lease", "1h", expect=1).stdout
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_pools_that_close_make_way_for_others_under_max_pools(seed):
+    histories = [real_history(f"{seed}/{pool}", 60, pool) for pool in "pqr"]
+    events = [event for together in zip(*histories, strict=True) for event in together]
+    events.insert(60, Event("close", "p"))
+    limits = Limits(max_pools=2)
+    assert kinds(events, decide(events, limits=limits), limits=limits) == set()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_round_that_is_dropped_or_given_another_cause_never_passes(seed):
+    random = Random(seed)
+    events = real_history(seed, 150)
+    decisions = decide(events)
+    index = random.choice([index for index, decision in enumerate(decisions) if decision.type == "release"])
+    release = decisions[index]
+    other_cause = replace(release, reason=None if release.reason else "expired")
+    assert kinds(events, [*decisions[:index], other_cause, *decisions[index + 1 :]])
+    others = [decision for decision in decisions if decision.round != release.round]
+    renumbered = [
+        replace(decision, seq=seq, round=decision.round - (decision.round > release.round))
+        for seq, decision in enumerate(others, 1)
+    ]
+    assert kinds(events, renumbered)
