@@ -7,10 +7,12 @@ import typer
 from stream_ws.cli.declaring import option
 from stream_ws.cli.kafka_options import KafkaOptions
 from stream_ws.cli.options import Out, slot_length
+from stream_ws.cli.reading_options import KeyFormatOption
 from stream_ws.cli.terminal import counted, meter, note, note_some
 from stream_ws.operations import export as exporting
 from stream_ws.operations.export import Export, Source
 from stream_ws.processing.events import encode
+from stream_ws.processing.mapping.keys import KeyFormat
 from stream_ws.processing.times import format_duration
 from stream_ws.recordings.source import STANDARD_STREAM
 from stream_ws.recordings.writing import open_output
@@ -29,12 +31,13 @@ def export(
     with_waiting: Annotated[bool, option("--with-waiting", _WAITING_HELP)] = False,
     durations: Annotated[bool, option("--durations", _DURATIONS_HELP)] = False,
     slot: Annotated[str | None, option("--slot", _SLOT_HELP, metavar="DURATION")] = None,
+    key_format: KeyFormatOption = KeyFormat.TEXT,
 ) -> None:
     """Write the active clients as an event log, to send to a new deployment."""
     given_length = None if slot is None else slot_length(slot)
     with open_output(out) as file:
         with meter("reading", "decisions") as progress:
-            result = exporting.export(kafka.connection(), source, pool, given_length, progress.track)
+            result = exporting.export(kafka.connection(), source, pool, given_length, progress.track, key_format)
         for event in result.events(with_waiting, durations):
             file.write(encode(event) + b"\n")
     _report(result, with_waiting, durations)

@@ -40,7 +40,9 @@ def request(table: StoredTable, pool: str, event: WireEvent, seconds: float) -> 
             )
     starts = {number: span.settled for number, span in letters_before.items()}
     for letter in committed(connection, letters, starts=starts):
-        if (header_text(letter, "partition"), header_text(letter, "offset")) == tuple(map(str, place)):
+        # The letter of a record from a source topic has a `topic` header, and names its place in that topic.
+        origin = [header_text(letter, name) for name in ("topic", "partition", "offset")]
+        if origin == [None, str(place.partition), str(place.offset)]:
             _, refused = read_dead_letter(letter)
             raise Refusal(refused.reason, refused.code or MALFORMED)
 

@@ -4,8 +4,6 @@ from collections.abc import Callable
 
 from stream_ws.analysis.verify.members import Options
 from stream_ws.analysis.verify.pool_audit import Context, Mismatch, PoolAudit
-from stream_ws.analysis.verify.rounds import Change
-from stream_ws.processing.events import Event
 from stream_ws.recordings.entries import LoggedEvent
 
 
@@ -26,7 +24,7 @@ class Audit:
     def add(self, entry: LoggedEvent) -> None:
         event = entry.event
         name = event.pool
-        if name in self._context.cursor.abandoned or not (name in self._open or self._may_open(event)):
+        if name in self._context.cursor.abandoned or not (name in self._open or self._may_open(entry)):
             return
         try:
             reached_pool = self._pool(name).add(entry)
@@ -49,14 +47,13 @@ class Audit:
                     self._give_up(name, mismatch)
         self._context.timing.conclude()
 
-    def _may_open(self, event: Event) -> bool:
-        if event.type not in ("arrival", "configure"):
+    def _may_open(self, entry: LoggedEvent) -> bool:
+        if entry.event.type not in ("arrival", "configure"):
             return False
         if len(self._open) < self._max_pools:
             return True
         # A replay refuses a pool past the limit. A worker has that limit for each partition, and so may accept it.
-        answer = self._context.cursor.peek(event.pool)
-        return answer is not None and answer.summary == Change(event.client, event.window)
+        return self._pool(entry.event.pool).is_answered_next(entry)
 
     def _pool(self, name: str) -> PoolAudit:
         if name not in self.pools:

@@ -15,7 +15,7 @@ class EventAudit(PoolAudit):
     def add(self, entry: LoggedEvent) -> bool:
         event = entry.event
         members = self._members
-        slot = self.slot if event.slot is None else event.slot
+        slot = self._slot_of(event)
         is_jump = slot - self._clock() > self._context.max_jump and members.windows and event.type != "tick"
         if is_jump or members.is_malformed(event):
             return False

@@ -62,6 +62,13 @@ class PoolAudit(ABC):
         if unclaimed:
             raise self._mismatch("bad record", f"round {unclaimed.number} answers no event of the log")
 
+    def is_answered_next(self, entry: LoggedEvent) -> bool:
+        slot = self._slot_of(entry.event)
+        return self._objection(change_asked_by(entry.event), describe(entry), slot) is None
+
+    def _slot_of(self, event: Event) -> int:
+        return self.slot if event.slot is None else event.slot
+
     def _next_round(self) -> Round | None:
         return self._context.cursor.peek(self.name)
 

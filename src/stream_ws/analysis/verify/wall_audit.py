@@ -25,7 +25,7 @@ class WallAudit(PoolAudit):
         members = self._members
         if members.is_malformed(event):
             return False
-        slot = self.slot if event.slot is None else event.slot
+        slot = self._slot_of(event)
         self._timing.saw_leases |= members.lease is not None
         if self._timing.knows_true_times:
             self._take_rounds_before(slot)

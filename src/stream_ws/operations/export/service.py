@@ -14,6 +14,7 @@ from stream_ws.operations.export.table import RemainingTable, read_remaining_tab
 from stream_ws.operations.export.waiting import Backlog
 from stream_ws.operations.stored import StoredTable
 from stream_ws.processing.events import Event, WireEvent
+from stream_ws.processing.mapping.keys import KeyFormat
 from stream_ws.processing.times import SECOND, format_duration
 from stream_ws.scheduling.limits import brief
 
@@ -52,6 +53,7 @@ def export(
     only: str | None = None,
     slot_length: int | None = None,
     track: Track = iter,
+    key_format: KeyFormat = KeyFormat.TEXT,
 ) -> Export:
     """Read a deployment, and change nothing in it. `only` names one pool. `slot_length` is for when no table has it."""
     topics = connection.topics
@@ -70,7 +72,7 @@ def export(
     names = sorted(name for name in table.pools.keys() | decisions.pools.keys() if only in (None, name))
     pools = [merge(name, table.pools.get(name), decisions.pools.get(name)) for name in names]
     backlog = Backlog(connection, table.checkpoints)
-    waiting = [event for event in backlog.events(slot_length or SECOND) if only in (None, event.pool)]
+    waiting = [event for event in backlog.events(slot_length or SECOND, key_format) if only in (None, event.pool)]
     if only is not None and not pools and not waiting:
         raise StreamWsError(f"nothing is known of a pool {brief(only)} under the prefix {connection.prefix}")
 

@@ -8,11 +8,11 @@ from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.disposal import discard
 from stream_ws.kafka.metadata import describe
 from stream_ws.kafka.reading import LOOKUP_SECONDS, spans
-from stream_ws.kafka.recording import committed
+from stream_ws.kafka.recording import committed, event_in
 from stream_ws.kafka.topics import partition_counts
 from stream_ws.processing.checkpoint import Checkpoint
-from stream_ws.processing.events import Event, decode_event
-from stream_ws.processing.records import entry_timestamp, forwarded_from, slot_of_timestamp
+from stream_ws.processing.events import Event
+from stream_ws.processing.mapping.keys import KeyFormat
 from stream_ws.processing.ticks import worker_tick
 from stream_ws.scheduling.refusals import Refusal
 
@@ -47,13 +47,13 @@ class Backlog:
                 self.doubts.append(f"events in {self._topic} partition {partition} expired before they were scheduled")
             self._starts[partition] = position
 
-    def events(self, slot_length: int) -> Iterator[Event]:
+    def events(self, slot_length: int, key_format: KeyFormat) -> Iterator[Event]:
         """Records that are no events are left out, and so are the workers' own ticks."""
-        for message in committed(self._connection, self._topic, starts=self._starts) if self._starts else ():
+        if not self._starts:
+            return
+        for message in committed(self._connection, self._topic, starts=self._starts):
             try:
-                event = decode_event(message.value(), slot_length, message.key())
-                if event.slot is None:
-                    event.slot = slot_of_timestamp(entry_timestamp(message, forwarded_from(message)), slot_length)
+                event = event_in(message, slot_length, key_format)
             except Refusal:
                 continue
             if event.type == "tick" and worker_tick(message):
