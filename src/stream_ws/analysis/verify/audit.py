@@ -16,6 +16,7 @@ class Audit:
         self.verdict = context.verdict
         self.pools: dict[str, PoolAudit] = {}
         self._open: set[str] = set()
+        self._shut_out: set[str] = set()  # These pools had an arrival refused because there were too many pools.
         self._kind = kind
         self._context = context
         self._options_of = options_of
@@ -53,7 +54,13 @@ class Audit:
         if len(self._open) < self._max_pools:
             return True
         # A replay refuses a pool past the limit. A worker has that limit for each partition, and so may accept it.
-        return self._pool(entry.event.pool).is_answered_next(entry)
+        # The pool's first such arrival shows which it was.
+        name = entry.event.pool
+        if entry.event.type != "arrival" or name in self._shut_out:
+            return False
+        if not self._pool(name).is_answered_next(entry):
+            self._shut_out.add(name)
+        return name not in self._shut_out
 
     def _pool(self, name: str) -> PoolAudit:
         if name not in self.pools:
