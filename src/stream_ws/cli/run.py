@@ -5,7 +5,7 @@ import sys
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import partial
-from typing import Annotated, Protocol
+from typing import Annotated
 
 import structlog
 
@@ -16,14 +16,19 @@ from stream_ws.cli.source_options import SourceOptions
 from stream_ws.cli.terminal import on_stop_signal
 from stream_ws.engines.source.topic import SourceTopic
 from stream_ws.engines.source.worker import worker_with_relay
+from stream_ws.engines.together import Runnable
 from stream_ws.engines.transactional.worker import Worker
 from stream_ws.errors import StreamWsError
+from stream_ws.kafka.connection import Connection
+from stream_ws.kafka.topics import TopicPlan
 from stream_ws.monitoring.logs import configure_logging
 from stream_ws.monitoring.metrics import MAX_POOLS
 from stream_ws.monitoring.server import serving
 from stream_ws.monitoring.status import STUCK_AFTER, Status
-from stream_ws.processing.settings import Clock
+from stream_ws.processing.settings import Clock, Settings
 from stream_ws.processing.times import SECOND
+
+log = structlog.get_logger()
 
 METRICS_PORT = 9464
 monitoring_option = partial(option, rich_help_panel="Monitoring")
@@ -34,17 +39,17 @@ class Engine(StrEnum):
     FAUST = "faust"
 
 
-class _Worker(Protocol):
-    def run(self) -> None: ...
-    def stop(self) -> None: ...
-
-
 @dataclass
 class MetricsOptions:
-    metrics_host: Annotated[str, monitoring_option("--metrics-host", "0.0.0.0 lets others scrape.")] = "127.0.0.1"
-    metrics_port: Annotated[int, monitoring_option("--metrics-port", "0 picks one.", min=0, max=65535)] = METRICS_PORT
+    metrics_host: Annotated[
+        str,
+        monitoring_option("--metrics-host", "The address of the metrics. With 0.0.0.0, other machines can read them."),
+    ] = "127.0.0.1"
+    metrics_port: Annotated[
+        int, monitoring_option("--metrics-port", "Their port. 0 picks a free one.", min=0, max=65535)
+    ] = METRICS_PORT
     metrics_max_pools: Annotated[
-        int, monitoring_option("--metrics-max-pools", "Pools that get series of their own.", min=0)
+        int, monitoring_option("--metrics-max-pools", "How many pools get metric series of their own.", min=0)
     ] = MAX_POOLS
 
 
@@ -58,40 +63,43 @@ def run(
     clock: Annotated[Clock, option("--clock", "Whose time counts: this machine's, or the events' own.")] = Clock.WALL,
     lead: Annotated[
         str | None,
-        option("--lead", "Until a decision takes effect: 1s on the wall clock, else 0s.", metavar="DURATION"),
+        option(
+            "--lead",
+            "How long until a decision takes effect. By default 1s on the wall clock, else 0s.",
+            metavar="DURATION",
+        ),
     ] = None,
     slot: Slot = DEFAULT_SLOT,
-    engine: Annotated[Engine, option("--engine", "faust is for teams that run Faust already.")] = Engine.KAFKA,
+    engine: Annotated[
+        Engine, option("--engine", "kafka has transactions; faust is for teams that run Faust already.")
+    ] = Engine.KAFKA,
     batch_size: Annotated[
         int | None,
-        option("--batch-size", "The most events a transaction: 5000 on the wall clock, else 20000.", min=1, max=10**6),
+        option(
+            "--batch-size",
+            "The most events in one transaction. By default 5000 on the wall clock, else 20000.",
+            min=1,
+            max=10**6,
+        ),
     ] = None,
     stuck_after: Annotated[
-        str, monitoring_option("--stuck-after", "When /healthz gives up on the loop.", metavar="DURATION")
+        str,
+        monitoring_option(
+            "--stuck-after", "How long the worker may make no progress before /healthz fails.", metavar="DURATION"
+        ),
     ] = f"{STUCK_AFTER:.0f}s",
 ) -> None:
     """Run the service: schedule the events topic until SIGTERM."""
-    settings = policy.settings(slot, clock, lead or ("1s" if clock is Clock.WALL else "0s"), limits.limits())
+    default_lead = "1s" if clock is Clock.WALL else "0s"
+    settings = policy.settings(slot, clock, lead or default_lead, limits.limits())
     settings = replace(settings, key_format=source.key_format)
-    connection, status = kafka.connection(), Status(duration("--stuck-after", stuck_after) / SECOND)
+    connection = kafka.connection()
+    status = Status(duration("--stuck-after", stuck_after) / SECOND)
     configure_logging()
-    log = structlog.get_logger()
-    on_stop_signal(sys.exit)  # until there is a worker, there is nothing to finish
-    worker: _Worker
+    on_stop_signal(sys.exit)  # Until there is a worker, there is nothing to finish.
     if source.without_effect():
         log.warning("these options apply only with --source-topic", options=source.without_effect())
-    if source.source_topic:
-        if engine is Engine.FAUST:
-            raise StreamWsError("--source-topic needs transactions, which the Faust engine lacks: use --engine kafka")
-        rules = source.rules(settings.slot_length)
-        topic = SourceTopic(connection, source.source_topic)
-        worker = worker_with_relay(topic, rules, settings, status, topics.plan(), batch_size)
-    elif engine is Engine.FAUST:
-        from stream_ws.engines.faust.worker import FaustWorker
-
-        worker = FaustWorker(connection, settings, status, topics.plan())
-    else:
-        worker = Worker(connection, settings, status, topics.plan(), batch_size)
+    worker = _make_worker(engine, connection, settings, status, topics.plan(), batch_size, source)
     on_stop_signal(worker.stop)
     with serving(status, metrics.metrics_host, metrics.metrics_port, metrics.metrics_max_pools) as port:
         log.info(
@@ -105,4 +113,27 @@ def run(
         )
         worker.run()
     log.info("stopped")
-    os._exit(0)  # all is committed, and tearing down large pools or a client that an outage has wedged could take long
+    # Everything is committed. Tearing down large pools, or a client that an outage has left hanging, could take long.
+    os._exit(0)
+
+
+def _make_worker(
+    engine: Engine,
+    connection: Connection,
+    settings: Settings,
+    status: Status,
+    plan: TopicPlan,
+    batch_size: int | None,
+    source: SourceOptions,
+) -> Runnable:
+    if engine is Engine.FAUST:
+        if source.source_topic:
+            raise StreamWsError("--source-topic needs transactions, which the Faust engine lacks: use --engine kafka")
+        from stream_ws.engines.faust.worker import FaustWorker
+
+        return FaustWorker(connection, settings, status, plan)
+    if source.source_topic:
+        rules = source.rules(settings.slot_length)
+        topic = SourceTopic(connection, source.source_topic)
+        return worker_with_relay(topic, rules, settings, status, plan, batch_size)
+    return Worker(connection, settings, status, plan, batch_size)

@@ -96,6 +96,11 @@ class Reader:
         if self.positions.pop(partition, None) is not None:
             self._consumer.incremental_unassign([TopicPartition(self.topic, partition)])
 
+    @property
+    def all_answered(self) -> bool:
+        """Whether every partition has given a record, or has said that it has none."""
+        return not self._silent
+
     def lag(self) -> int:
         """How many offsets remained to be read at the latest fetch."""
         total = 0

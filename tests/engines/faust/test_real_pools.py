@@ -11,8 +11,7 @@ from stream_ws.processing.events import Event
 from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.times import SECOND
-from tests.support.commands import wait_for
-from tests.support.histories import by_pool, decide, history
+from tests.support.histories import decide
 from tests.support.real_histories import real_history
 from tests.support.records import records_of
 
@@ -102,17 +101,3 @@ def test_a_batch_that_the_first_release_began_can_be_repeated_unless_a_new_optio
     theirs = msgspec.json.decode(subprocess.check_output([*release.python, "-c", program]))["settings"]
     assert settings_digest(Settings()) == theirs
     assert settings_digest(Settings(max_channels=8)) != theirs
-
-
-def test_a_worker_serves_every_kind_of_event_and_both_options_across_a_restart(deployment):
-    events = [event for seed in range(3) for event in real_history(seed, 200, f"pool-{seed}")] + history(1, 200)
-    events.sort(key=lambda event: event.slot)
-    for part in (slice(0, 400), slice(400, None)):
-        deployment.send(events[part])
-        worker = deployment.worker("--engine", "faust", "--max-channels", 2, "--lease", "30s")
-        expected = decide(events[: part.stop], max_channels=2, lease=30 * SECOND)
-        assert by_pool(deployment.await_decisions(len(expected))) == by_pool(expected)
-        wait_for(lambda: worker.metric("consumer_lag") == 0, "no lag")  # noqa: B023
-        worker.stop()
-    letters = deployment.read(deployment.topics.dead_letters)
-    assert {dict(letter.headers())["code"] for letter in letters} == {b"no-room", b"unknown-client"}

@@ -27,9 +27,13 @@ class Partitions:
         self._status = status
 
     @property
+    def all_restored(self) -> bool:
+        return not self._restoring
+
+    @property
     def all_ready(self) -> bool:
         """Whether every partition is served, and has its settings stated in the table."""
-        return not self._restoring and not self.needing_checkpoints()
+        return self.all_restored and not self.needing_checkpoints()
 
     def needing_checkpoints(self) -> list[int]:
         return [number for number, served in self.served.items() if served.needs_checkpoint]

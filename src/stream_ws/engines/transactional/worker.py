@@ -117,8 +117,10 @@ class Worker:
         offsets, and unless the position past them is saved, their expiry would look like lost events.
         """
         taken = self._reader.take(0.1 if self._status.ready else 0.02, self._batch_size)
-        for partition in self._partitions.needing_checkpoints():
-            taken.setdefault(partition, [])
+        # Settings are stated in the first batch, or in one transaction of their own once it is clear that none is near.
+        if taken or (self._partitions.all_restored and self._reader.all_answered):
+            for partition in self._partitions.needing_checkpoints():
+                taken.setdefault(partition, [])
         return {
             partition: records
             for partition, records in taken.items()
