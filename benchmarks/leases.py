@@ -1,4 +1,4 @@
-"""Leases on the wall clock, with default settings: how soon a silent client is released, and what a mass expiry costs."""
+"""Leases on the wall clock: how soon a silent client is released, and what a mass expiry costs."""
 
 import tempfile
 import time
