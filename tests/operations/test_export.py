@@ -188,5 +188,12 @@ def test_each_loss_is_named_and_what_remains_is_saved(deployment):
     assert "whole pools may be missing" in export(connection).doubts[0]
 
 
+def test_on_the_wall_clock_a_waiting_event_is_not_dated_before_the_clients(deployment):
+    serve(deployment, [Event("arrival", "p", "served", 4, 0)], "--clock", "wall")
+    deployment.send([Event("arrival", "p", "waiting", 4, 0)])
+    served, waiting = export(deployment.connection).events(with_waiting=True)
+    assert 0 < served.slot <= waiting.slot
+
+
 def test_a_prefix_without_a_deployment_is_refused(deployment):
     assert "check --prefix" in refusal("export", *deployment.flags)

@@ -13,6 +13,7 @@ from stream_ws.kafka.topics import partition_counts
 from stream_ws.processing.checkpoint import Checkpoint
 from stream_ws.processing.events import Event
 from stream_ws.processing.mapping.keys import KeyFormat
+from stream_ws.processing.settings import Clock
 from stream_ws.processing.ticks import worker_tick
 from stream_ws.scheduling.refusals import Refusal
 
@@ -24,6 +25,7 @@ class Backlog:
         self.doubts: list[str] = []
         self.any_scheduled = False  # Some worker has got past the start of a partition.
         self._connection = connection
+        self._on_wall_clock = any(checkpoint.ground.clock is Clock.WALL for checkpoint in checkpoints.values())
         self._topic = connection.topics.events
         self._starts: dict[int, int] = {}
         partitions = range(partition_counts(connection).get(self._topic, 0))
@@ -48,12 +50,15 @@ class Backlog:
             self._starts[partition] = position
 
     def events(self, slot_length: int, key_format: KeyFormat) -> Iterator[Event]:
-        """Records that are no events are left out, and so are the workers' own ticks."""
+        """Records that are no events are left out, and so are the workers' own ticks.
+
+        The wall clock ignores the times that events state, so there each event gets the time of its record.
+        """
         if not self._starts:
             return
         for message in committed(self._connection, self._topic, starts=self._starts):
             try:
-                event = event_in(message, slot_length, key_format)
+                event = event_in(message, slot_length, key_format, self._on_wall_clock)
             except Refusal:
                 continue
             if event.type == "tick" and worker_tick(message):
