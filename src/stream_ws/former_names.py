@@ -47,6 +47,8 @@ NAMES = {
     "processing.table.Stored": "processing.versions.Stored",
     "processing.table.checkpoint_record": "processing.checkpoint.checkpoint_record",
     "processing.table.pool_records": "processing.table_writing.pool_records",
+    "recordings.json_logs.array_items": "recordings.json_items.array_items",
+    "recordings.json_logs.numbered_lines": "recordings.json_items.numbered_lines",
     "scheduling.figures.Tally": "scheduling.tally.Tally",
 }
 
