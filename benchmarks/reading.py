@@ -4,10 +4,11 @@ import json
 import subprocess
 import sys
 import tempfile
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from benchmarks.tables import header, row
-from stream_ws.processing.events import encode
+from stream_ws.processing.events import WireEvent, encode
 from stream_ws.recordings.workloads import generate
 from tests.support.release import first_release
 
@@ -32,10 +33,17 @@ def microseconds(python, path):
     return float(subprocess.run([*python, "-c", TIMING, path], capture_output=True, check=True).stdout)
 
 
+def _iso_time(slot):
+    return (datetime(2026, 1, 1, tzinfo=UTC) + timedelta(seconds=slot)).isoformat()
+
+
 def our_logs(events):
     arrivals = [event for event in events if event.type == "arrival"]
     return {
         "JSON Lines": [encode(event).decode() for event in events],
+        "JSON Lines with ISO times": [
+            encode(WireEvent(at.type, at.client, window=at.window, time=_iso_time(at.slot))).decode() for at in events
+        ],
         "CSV": ["type,client,window,slot", *(f"{at.type},{at.client},{at.window or ''},{at.slot}" for at in events)],
         "stay table": [
             "client,arrival,departure,window",

@@ -1,7 +1,7 @@
 """Durations and instants, as whole nanoseconds, so that rounding to slots is exact."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from decimal import Decimal
 from functools import lru_cache
 
@@ -27,6 +27,7 @@ NUMBER = re.compile(r"[0-9]{1,24}(?:\.[0-9]{1,24})?")
 _PART = re.compile(rf"({NUMBER.pattern}) *([a-zµ]+) *")
 _DURATION = re.compile(rf"(?:{_PART.pattern})+")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_EPOCH_WITHOUT_ZONE = _EPOCH.replace(tzinfo=None)
 UNIX_SECONDS_LIMIT = 10**11  # As seconds this is the year 5138, and as milliseconds it is 1973.
 
 
@@ -47,8 +48,8 @@ def format_duration(length: int) -> str:
 
 def since_epoch(moment: datetime) -> int:
     """A moment without a zone is taken as UTC, so that every machine agrees."""
-    elapsed = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH
-    return elapsed // timedelta(microseconds=1) * 1000
+    elapsed = moment - (_EPOCH if moment.tzinfo else _EPOCH_WITHOUT_ZONE)
+    return elapsed.days * DAY + elapsed.seconds * SECOND + elapsed.microseconds * 1000
 
 
 def unit_by_size(number: int | Decimal) -> int:

@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
+from msgspec import Struct
 
 from stream_ws.processing.events import WireEvent, decode_wire
 from stream_ws.processing.mapping.event_types import Skipped
@@ -24,7 +25,7 @@ _MEASURES = ("arrival", "departure", "window", "slot", "time")
 _SQL_NULLS = ("NULL", "\\N")  # Only these count in a name, since a client or a pool may really be called "none".
 
 
-class Cells(NamedTuple):
+class Cells(Struct, gc=False):
     """A row, by field. Cells are stripped, and a missing one is empty."""
 
     line: int
@@ -37,7 +38,9 @@ class CellReader:
     def __init__(self, rows: Iterable[Cells | BadRow], options: LogOptions, usual_mark: str | None) -> None:
         self._options = options
         self._notation = Notation(_measures(rows), options, usual_mark)
+        # A table has many rows, but few different type words and windows.
         self._type_of = lru_cache(maxsize=256)(options.type_of)
+        self._duration = lru_cache(maxsize=4096)(self._parse_duration)
 
     def events(self, rows: Iterable[Cells | BadRow]) -> Iterator[Row]:
         for row in rows:
@@ -107,15 +110,15 @@ class CellReader:
             wire.lease = fields["lease"].lower() if length is None else format_duration(length)
         arrival = self._notation.moment("arrival", "" if means_no_time(fields["arrival"]) else fields["arrival"])
         wire.time = as_time(arrival)
-        self._options.resolve(wire)  # A row that is refused must not leave its departure behind.
-        departure = self._departure(fields, arrival, is_timetable)
         slot_length = self._options.slot_length
-        arrival_slot = arrival // slot_length
+        event = self._options.resolve(wire)
+        event.slot = arrival // slot_length
+        departure = self._departure(fields, arrival, is_timetable)
         if departure is None:
-            return Stay(row.line, wire, arrival_slot, None, None)
-        departure = max(departure, (arrival_slot + 1) * slot_length)
+            return Stay(row.line, event, wire)
+        departure = max(departure, (event.slot + 1) * slot_length)
         check_slot(departure // slot_length)
-        return Stay(row.line, wire, arrival_slot, departure // slot_length, as_time(departure))
+        return Stay(row.line, event, wire, departure // slot_length, as_time(departure))
 
     def _departure(self, fields: dict[str, str], arrival: int, is_timetable: bool) -> int | None:
         cell = fields["departure"]
@@ -164,7 +167,7 @@ class CellReader:
         number = self._notation.number(cell)
         return self._duration(field, cell) if number is None else int(number)
 
-    def _duration(self, field: str, cell: str) -> str:
+    def _parse_duration(self, field: str, cell: str) -> str:
         length = self._notation.length(cell)
         if length is None:
             raise Refusal(f"{field} {brief(cell)} is not a positive number or a duration")

@@ -109,12 +109,14 @@ def _rows(stream: TextIO, header: Header) -> Iterator[Cells | BadRow]:
     while True:
         line = header.line + reader.line_num + 1
         try:
-            cells = [cell.strip().strip("\x1a") for cell in next(reader)]
+            cells = list(map(str.strip, next(reader)))
         except StopIteration:
             return
         except csv.Error as error:
             yield BadRow(line, f"not valid CSV up to line {header.line + reader.line_num}: {error}")
             continue
+        if cells:
+            cells[-1] = cells[-1].rstrip("\x1a")  # DOS ends a file with this character.
         is_header_again = header.line and cells == header.names  # as in exports that were joined
         if not (is_header_again or _is_decoration(cells)):
             yield _by_field(cells, line, header.line + reader.line_num, header)
@@ -122,10 +124,9 @@ def _rows(stream: TextIO, header: Header) -> Iterator[Cells | BadRow]:
 
 def _is_decoration(cells: list[str]) -> bool:
     """An empty row counts too."""
-    for cell in cells:  # noqa: SIM110 (This runs for every row, and `all` with a generator is slower.)
-        if cell and not _DECORATION.fullmatch(cell):
-            return False
-    return True
+    if cells and cells[-1].isalnum():  # Most rows end in a word or a number, which is quicker to see.
+        return False
+    return all(_DECORATION.fullmatch(cell) for cell in cells if cell)
 
 
 def _by_field(cells: list[str], line: int, last_line: int, header: Header) -> Cells | BadRow:

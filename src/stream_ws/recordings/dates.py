@@ -17,19 +17,23 @@ from stream_ws.scheduling.refusals import Refusal
 _CLOCK = re.compile(r"([0-9]{1,9}):([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]{1,9})?))?\s*(?:([ap])\.?m\.?)?", re.I)
 _NUMERIC_DATE = re.compile(r"(?<![0-9:.])([0-9]{1,4})([/.-]) ?([0-9]{1,2})\2 ?([0-9]{1,4})(?![0-9:])")
 _MONTH_NAME = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.I)
-_NAMED_OFFSET = re.compile(r"(?:UTC|GMT) ?(?=[+-][0-9])")  # dateutil would read GMT+3 the POSIX way, as -03:00
+_NAMED_OFFSET = re.compile(r"(?:UTC|GMT) ?(?=[+-][0-9])")  # dateutil would read GMT+3 the POSIX way, as -03:00.
 
 
 def clock_time(cell: str) -> int | None:
     """Nanoseconds since midnight of H:MM or H:MM:SS, which may be past 24:00. None for anything else."""
-    if not (match := _CLOCK.fullmatch(cell)):
+    match = _CLOCK.fullmatch(cell)
+    if not match:
         return None
     hours = int(match[1])
-    if match[4]:
+    minutes = int(match[2])
+    seconds = Decimal((match[3] or "0").replace(",", "."))
+    am_or_pm = match[4]
+    if am_or_pm:
         if not 1 <= hours <= 12:
             return None
-        hours = hours % 12 + (12 if match[4].lower() == "p" else 0)
-    return int((hours * 3600 + int(match[2]) * 60 + Decimal((match[3] or "0").replace(",", "."))) * SECOND)
+        hours = hours % 12 + (12 if am_or_pm.lower() == "p" else 0)
+    return int((hours * 3600 + minutes * 60 + seconds) * SECOND)
 
 
 class Dates:
@@ -37,18 +41,19 @@ class Dates:
 
     def __init__(self, chosen: DateOrder | None) -> None:
         self._order = chosen
-        self._proven: dict[DateOrder, int] = {}  # -> the first line that proves it
-        self._doubt: tuple[int, str] | None = None
+        self._proven: dict[DateOrder, int] = {}  # For each order, the first line that can only have that one.
+        self._doubt: tuple[int, str] | None = None  # The first line and cell that could have either.
 
     def observe(self, line: int, cell: str) -> None:
-        if not (match := _NUMERIC_DATE.search(cell)) or len(match[1]) > 2:
+        match = _NUMERIC_DATE.search(cell)
+        if not match or len(match[1]) > 2:  # A date that starts with its year is never in doubt.
             return
         first, second = int(match[1]), int(match[3])
         if 12 < first <= 31 and second <= 12:
             self._proven.setdefault(DateOrder.DMY, line)
         elif 12 < second <= 31 and first <= 12:
             self._proven.setdefault(DateOrder.MDY, line)
-        elif first != second and max(first, second) <= 12 and match[2] != ".":  # with points, the day comes first
+        elif first != second and max(first, second) <= 12 and match[2] != ".":  # With points, the day is first.
             self._doubt = self._doubt or (line, cell)
 
     def settle(self) -> None:
@@ -78,7 +83,8 @@ class Dates:
 
 @lru_cache(maxsize=4096)
 def _parse_loosely(cell: str, order: DateOrder | None) -> int:
-    if match := _NUMERIC_DATE.search(cell):
+    match = _NUMERIC_DATE.search(cell)
+    if match:
         cell = f"{cell[: match.start()]}{_iso_date(match, order)}{cell[match.end() :]}"
     elif not _MONTH_NAME.search(cell):
         raise ValueError(cell)
@@ -102,6 +108,6 @@ def _iso_date(match: re.Match[str], order: DateOrder | None) -> str:
 
 
 def _offset(name: str | None, offset: int | None) -> int | None:
-    if name and offset is None:  # IST and CST each mean several zones
+    if name and offset is None:  # A name such as IST or CST means several zones, so it is refused.
         raise ValueError(name)
     return offset

@@ -28,6 +28,7 @@ class WrittenEvent(Struct, gc=False):
 
     line: int
     wire: WireEvent
+    event: Event | None = None  # the same in slots, if the parser has had to work that out already
 
 
 Row = WrittenEvent | Skipped | BadRow

@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 from functools import partial
+from itertools import compress, repeat
 from typing import TextIO
 
 from stream_ws.errors import StreamWsError
@@ -47,12 +48,13 @@ def numbered_lines(stream: TextIO) -> Items:
         is_at_end = not chunk
         if len(unfinished) > MAX_RECORD_BYTES and chunk and "\n" not in chunk:
             continue
-        lines = (unfinished + chunk.encode(errors="surrogateescape")).split(b"\n")
+        data = unfinished + chunk.encode(errors="surrogateescape")
+        if codecs.BOM_UTF8 in data:  # Files that were joined have a mark in the middle.
+            data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+        lines = data.split(b"\n")
         unfinished = b"" if is_at_end else lines.pop()
-        for number, line in enumerate(lines, count + 1):
-            item = line.removeprefix(codecs.BOM_UTF8).strip(_PADDING)  # Joined files have a mark in the middle.
-            if item:
-                yield number, item
+        stripped = list(map(bytes.strip, lines, repeat(_PADDING)))
+        yield from compress(enumerate(stripped, count + 1), stripped)
         count += len(lines)
 
 

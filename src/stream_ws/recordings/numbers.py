@@ -11,6 +11,8 @@ from stream_ws.scheduling.refusals import Refusal
 _NUMERIC = re.compile(r"\+?(?=[.,]?[0-9])([0-9.,]{1,50})([eE][+-]?[0-9]{1,2})?")
 _SPACED_THOUSANDS = re.compile(r"(?<=[0-9])[ '\u2019\u00a0\u202f](?=[0-9]{3}(?![0-9]))")
 _EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+_MARKS = {DecimalMark.POINT: ".", DecimalMark.COMMA: ","}
+# How a number looks with each decimal mark.
 _FORMS = {
     ".": re.compile(r"(?:[0-9]*|[1-9][0-9]{0,2}(?:,[0-9]{3})+)(?:\.[0-9]*)?"),
     ",": re.compile(r"(?:[0-9]*|[1-9][0-9]{0,2}(?:\.[0-9]{3})+)(?:,[0-9]*)?"),
@@ -21,16 +23,19 @@ class Numbers:
     """Show it every numeric cell with `observe`, call `settle`, and then `parse`."""
 
     def __init__(self, chosen: DecimalMark | None) -> None:
-        self._chosen = chosen and ("." if chosen is DecimalMark.POINT else ",")
-        self._proven: set[str] = set()
-        self._doubts: dict[str, tuple[int, str]] = {}  # mark -> the first line and cell that leave it open
+        self._chosen = _MARKS[chosen] if chosen else None
+        self._proven: set[str] = set()  # Some cell can only be read with each of these as its decimal mark.
+        self._doubts: dict[str, tuple[int, str]] = {}  # For each mark, the first line and cell where it may be either.
 
     def observe(self, line: int, cell: str) -> None:
-        if not (match := _NUMERIC.fullmatch(_SPACED_THOUSANDS.sub("", cell))):
+        match = _match_number(cell)
+        if not match:
             return
+        marks = _possible_marks(match[1])
         if _EITHER.fullmatch(match[0]):
-            self._doubts.setdefault(match[0][-4], (line, cell))
-        elif len(marks := _possible_marks(match[1])) == 1:
+            mark = match[0][-4]
+            self._doubts.setdefault(mark, (line, cell))
+        elif len(marks) == 1:
             self._proven.update(marks)
 
     def settle(self, usual_mark: str | None) -> None:
@@ -47,16 +52,24 @@ class Numbers:
 
     def parse(self, cell: str) -> Decimal | None:
         """None if the cell is no number at all."""
-        if not (match := _NUMERIC.fullmatch(_SPACED_THOUSANDS.sub("", cell))):
+        match = _match_number(cell)
+        if not match:
             return None
-        if not (marks := _possible_marks(match[1])):
+        marks = _possible_marks(match[1])
+        if not marks:
             return None
         mark = self._chosen if self._chosen in marks else marks[0]
-        digits = match[1].replace("," if mark == "." else ".", "").replace(",", ".")
-        number = Decimal(digits + (match[2] or ""))
+        thousands_separator = "," if mark == "." else "."
+        digits = match[1].replace(thousands_separator, "").replace(mark, ".")
+        exponent = match[2] or ""
+        number = Decimal(digits + exponent)
         if number > 10**24:
             raise Refusal(f"{brief(cell)} is too large")
         return number
+
+
+def _match_number(cell: str) -> re.Match[str] | None:
+    return _NUMERIC.fullmatch(_SPACED_THOUSANDS.sub("", cell))
 
 
 def _possible_marks(digits: str) -> list[str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from stream_ws.errors import StreamWsError
-from stream_ws.processing.events import Event, WireEvent
+from stream_ws.processing.events import Event, WireEvent, resolve_event
 from stream_ws.recordings import console_dumps
 from stream_ws.recordings.entries import BadRow, Entry, LoggedEvent, Parsed, WrittenEvent
 from stream_ws.recordings.json_items import json_items, numbered_lines
@@ -27,7 +27,8 @@ Accepted = TypeVar("Accepted")
 
 def read_log(path: Path, options: LogOptions) -> Iterator[Entry]:
     """Events in the order in which they apply, and the rows that are none. A file of no use raises `StreamWsError`."""
-    return _read(path, options, lambda row, event: LoggedEvent(row.line, event))
+    # A named tuple's own constructor would take a sixth of the time of reading.
+    return _read(path, options, lambda row, event: tuple.__new__(LoggedEvent, (row.line, event)))
 
 
 def read_as_written(path: Path, options: LogOptions) -> Iterator[tuple[WireEvent, Event] | BadRow]:
@@ -49,7 +50,8 @@ def _read(
 ) -> Iterator[Accepted | BadRow]:
     """Bad rows are held back until there is a good one, so that a log of another shape gets one error in all."""
     options = replace(options, notify=cache(options.notify))  # Each notice is given once.
-    resolve = options.resolve
+    slot_length = options.slot_length
+    slot_is_known = options.slot_is_known
     held: list[BadRow] = []
     skipped: Counter[str] = Counter()
     has_events = False
@@ -58,7 +60,9 @@ def _read(
         for row in parsed.rows:
             if isinstance(row, WrittenEvent):
                 try:
-                    event = resolve(row.wire)
+                    event = row.event
+                    if event is None:
+                        event = resolve_event(row.wire, slot_length) if slot_is_known else options.resolve(row.wire)
                 except Refusal as refusal:
                     row = BadRow(row.line, str(refusal))
                 else:

@@ -27,8 +27,8 @@ BOMB_BYTES, BOMB_RATIO = 32 * 2**20, 250
 
 
 class Text(NamedTuple):
-    stream: TextIO  # seekable, unless it is JSON Lines from a pipe; bytes that could not be decoded are surrogates
-    head: str
+    stream: TextIO  # It is seekable unless it is JSON Lines from a pipe. Bytes that cannot be decoded are surrogates.
+    head: str  # The start of the text, by which its form is told.
     path: Path = STANDARD_STREAM
 
 
@@ -57,8 +57,10 @@ def _decoded(raw: io.BufferedReader, options: LogOptions, stack: ExitStack) -> T
     file: IO[bytes] = raw
     if not raw.seekable():
         first = raw.peek(HEAD)
-        if first.startswith(b'{"') and not options.encoding and not marked_encoding(first):
-            return Text(_wrap(raw, "utf-8", stack), "{}")  # passed on as it comes, so that a pipe can be a live feed
+        is_json_lines = first.startswith(b'{"') and b"}\t" not in first  # A tab may part a JSON key from its value.
+        if is_json_lines and not options.encoding and not marked_encoding(first):
+            # JSON Lines are passed on as they come, so that a pipe can be a live feed.
+            return Text(_wrap(raw, "utf-8", stack), head="{}")
         file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         shutil.copyfileobj(raw, file)
     file, zipped_size = unpacked(file, options.notify)
@@ -80,7 +82,7 @@ def _wrap(file: IO[bytes], encoding: str, stack: ExitStack) -> TextIO:
         stream = io.TextIOWrapper(file, "utf-8-sig" if is_utf8 else encoding, "surrogateescape")
     except LookupError:
         raise StreamWsError(f"unknown encoding {encoding!r}") from None
-    stack.callback(stream.detach)  # or it would close standard input
+    stack.callback(stream.detach)  # Otherwise it would close standard input.
     return stream
 
 

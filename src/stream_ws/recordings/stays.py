@@ -1,20 +1,19 @@
 """Stays as events: by slot, departures first, then by row."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
-from stream_ws.processing.events import WireEvent
+from msgspec import Struct
+
+from stream_ws.processing.events import Event, WireEvent
 from stream_ws.recordings.entries import WrittenEvent
-from stream_ws.scheduling.pool import DEFAULT_POOL
 
 
-class Stay(NamedTuple):
+class Stay(Struct, gc=False):
     line: int
-    arrival: WireEvent
-    arrival_slot: int
-    departure_slot: int | None  # None if the client never leaves
-    departure_time: int | str | None
+    arrival: Event
+    arrival_as_written: WireEvent
+    departure_slot: int | None = None  # None if the client never leaves
+    departure_time: int | str | None = None
 
 
 def stay_events(stays: Sequence[Stay]) -> Iterator[WrittenEvent]:
@@ -22,18 +21,18 @@ def stay_events(stays: Sequence[Stay]) -> Iterator[WrittenEvent]:
 
     So a departure names no stay: it is never stale, even if it ends an earlier row than the latest arrival's.
     """
-    steps = [(stay.arrival_slot, True, row) for row, stay in enumerate(stays)]
+    steps = [(stay.arrival.slot, True, row) for row, stay in enumerate(stays)]
     steps += [(stay.departure_slot, False, row) for row, stay in enumerate(stays) if stay.departure_slot is not None]
-    under_way: Counter[tuple[str, object]] = Counter()
-    for _, arrives, row in sorted(steps):
+    under_way: dict[tuple[str, str], int] = {}  # how many stays of each pool's client
+    for slot, arrives, row in sorted(steps):
         stay = stays[row]
-        arrival = stay.arrival
-        who = arrival.pool or DEFAULT_POOL, arrival.client
-        under_way[who] += 1 if arrives else -1
+        pool = stay.arrival.pool
+        client = stay.arrival.client
+        count = under_way.pop((pool, client), 0) + (1 if arrives else -1)
+        if count:
+            under_way[pool, client] = count
         if arrives:
-            yield WrittenEvent(stay.line, arrival)
-        elif not under_way[who]:
-            del under_way[who]
-            yield WrittenEvent(
-                stay.line, WireEvent("departure", arrival.client, arrival.pool, time=stay.departure_time)
-            )
+            yield WrittenEvent(stay.line, stay.arrival_as_written, stay.arrival)
+        elif not count:
+            written = WireEvent("departure", client, pool, time=stay.departure_time)
+            yield WrittenEvent(stay.line, written, Event("departure", pool, client, slot=slot))

@@ -21,7 +21,7 @@ def open_output(path: Path) -> Iterator[IO[bytes]]:
         if path == STANDARD_STREAM:
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
-        elif path.exists() and not path.is_file():  # a pipe or a device, which cannot be replaced
+        elif path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
             with path.open("wb") as device:
                 yield device
         elif path.suffix == ".gz":
@@ -55,5 +55,6 @@ def _draft(path: Path) -> Iterator[IO[bytes]]:
 def check_distinct(*paths: Path | None) -> None:
     """Refuse to write over the input, or twice to one file."""
     files = [path.resolve() for path in paths if path and path != STANDARD_STREAM and not path.is_char_device()]
-    if twice := next((file for file in files if files.count(file) > 1), None):
-        raise StreamWsError(f"{twice} is named twice, and would be overwritten")
+    for file in files:
+        if files.count(file) > 1:
+            raise StreamWsError(f"{file} is named twice, and would be overwritten")

@@ -1,6 +1,7 @@
 """Stay tables in the paper's XML: an element per client, with its fields as attributes or child elements."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from xml.sax import SAXParseException
 from xml.sax.handler import ContentHandler
 from xml.sax.xmlreader import AttributesImpl
@@ -32,7 +33,7 @@ class _RowCollector(ContentHandler):
     def __init__(self, parser: DefusedExpatParser, options: LogOptions) -> None:
         super().__init__()
         self.rows: list[Cells] = []
-        self.names: dict[str, None] = {}  # of attributes and elements, for the message if none of them is ours
+        self.names: dict[str, None] = {}  # The names of attributes and elements, to show if none of them is ours.
         self._parser = parser
         self._open = [_Element(0, {})]
         headers = {name: name for name in (*STAY_FIELDS, "pool")} | {alias: name for name, alias in PAPER_NAMES.items()}
@@ -49,7 +50,8 @@ class _RowCollector(ContentHandler):
         self._open[-1].text.append(content)
 
     def endElement(self, name: str) -> None:
-        element, parent = self._open.pop(), self._open[-1]
+        element = self._open.pop()
+        parent = self._open[-1]
         if element.holds_rows:
             parent.holds_rows = True
         elif element.fields:
@@ -73,8 +75,9 @@ def parse_xml(text: Text, options: LogOptions) -> Parsed:
     collector = _RowCollector(parser, options)
     parser.setContentHandler(collector)
     try:
-        while chunk := text.stream.read(1 << 16):
-            parser.feed(chunk)  # as text, which overrides a declared encoding that saving the file has outdated
+        # The parser is fed text and not bytes, since the file may have been saved in another encoding than it declares.
+        for chunk in iter(partial(text.stream.read, 1 << 16), ""):
+            parser.feed(chunk)
         parser.close()
     except DefusedXmlException:
         raise StreamWsError("XML entities and external references are refused; write the values out") from None
@@ -87,5 +90,5 @@ def parse_xml(text: Text, options: LogOptions) -> Parsed:
     survey.add((name, None) for name in collector.names)
     if len(collector.names) > 1 and not found >= {"client", "arrival", "window"}:
         raise missing_columns(survey, text.path)
-    rows = [Cells(line, dict.fromkeys(STAY_FIELDS, "") | fields) for line, fields in collector.rows]
+    rows = [Cells(row.line, dict.fromkeys(STAY_FIELDS, "") | row.fields) for row in collector.rows]
     return Parsed(CellReader(rows, options, ".").stays(rows))

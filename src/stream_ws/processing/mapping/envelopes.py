@@ -2,10 +2,11 @@
 
 import base64
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import msgspec
+from msgspec import Struct, field
+from msgspec.structs import replace
 
 from stream_ws.processing.mapping.framing import is_framed, schema_id, unframed
 from stream_ws.processing.mapping.paths import embedded, parse_json, value_at, without_record_name
@@ -18,8 +19,7 @@ _MAX_ENVELOPES = 8
 Document = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class ForeignRecord:
+class ForeignRecord(Struct, frozen=True):
     """A Kafka record, or a line of a file."""
 
     value: bytes | None
@@ -28,8 +28,7 @@ class ForeignRecord:
     headers: Mapping[str, str] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class Opened:
+class Opened(Struct, frozen=True):
     """What a record holds, and what its envelopes said about it."""
 
     record: ForeignRecord

@@ -31,7 +31,10 @@ class RecordFields:
 
     def get(self, field: str) -> object:
         """None if the record has no such field, or says "none" there."""
-        return next(self.candidates(field), None)
+        if field in self._rules.columns:
+            return next(self.candidates(field), None)
+        value = value_at(self._item.body, field)
+        return None if _is_none(field, value) else value
 
     def text(self, field: str) -> str:
         """The field as a table's cell would hold it."""
@@ -47,12 +50,11 @@ class RecordFields:
 
     def candidates(self, field: str) -> Iterator[object]:
         """The field's values, the best first. `--columns` may give several paths, as in `ended_at|started_at`."""
-        paths = self._rules.columns.get(field)
-        if paths is None:
-            found: Iterator[object] = iter([value_at(self._item.body, field)])
-        else:
-            found = (value for path in paths.split("|") for value in self._at(path.strip()))
-        return (value for value in found if not _is_none(field, value))
+        for path in self._rules.columns.get(field, "").split("|"):
+            values = self._at(path.strip()) if path else [value_at(self._item.body, field)]
+            for value in values:
+                if not _is_none(field, value):
+                    yield value
 
     def notice_missing(self, field: str) -> None:
         """A path with a slip in it leads nowhere, and that must not pass for a field that is merely absent."""

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
 import msgspec
@@ -16,7 +17,7 @@ from stream_ws.scheduling.refusals import Refusal
 _WRAPPERS = frozenset({"string", "int", "long", "float", "double", "boolean", "$date", "$numberLong", "$oid"})
 _SURROGATE = re.compile("[\udc80-\udcff]")
 _DEEPEST_LISTED = 5
-_plain_name = lru_cache(maxsize=1024)(plain)
+_MOST_NAMES_COMPARED = 200
 
 
 def parse_json(data: bytes | str) -> Any:
@@ -87,11 +88,18 @@ def _child(document: object, name: str) -> object:
         return None
     if name in document:
         return document[name]
-    wanted = _plain_name(name)
-    return next((value for key, value in document.items() if wanted and _plain_name(key[:100]) == wanted), None)
+    names = tuple(islice(document, _MOST_NAMES_COMPARED))
+    return document.get(_other_spelling(name, names))
+
+
+@lru_cache(maxsize=256)  # The records of one topic have few different sets of names.
+def _other_spelling(wanted: str, names: tuple[str, ...]) -> str | None:
+    return next((name for name in names if plain(name) == plain(wanted) != ""), None)
 
 
 def _unwrapped(value: object) -> object:
+    if value is None or isinstance(value, str | int):
+        return value
     while isinstance(value, dict) and len(value) == 1 and value.keys() <= _WRAPPERS:
         (value,) = value.values()
     return as_json_value(value)

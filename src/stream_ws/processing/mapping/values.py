@@ -46,6 +46,8 @@ def means_none(text: str) -> bool:
 
 
 def means_no_time(text: str) -> bool:
+    if text.startswith("20") or text.isdigit():  # Nearly every time is one or the other, and this is quick to see.
+        return False
     return text.lower() in _NONE_TIMES or text.startswith(_NONE_DATES) or bool(_NONE_LOCAL_DATE.match(text))
 
 
