@@ -5,7 +5,9 @@ import msgspec
 import pytest
 
 from stream_ws import Timetable
+from stream_ws.kafka.reading import spans
 from stream_ws.processing.events import Event
+from stream_ws.processing.routing import home_partition
 from tests.support.commands import wait_for
 from tests.support.gateways import (
     SLOT_SECONDS,
@@ -58,6 +60,19 @@ def test_concurrent_requests_each_get_their_own_answer(shared, gateway):
     assert sorted(answer.status_code for answer in answers) == [200] * 10 + [409] * 20
     assert admitted == {decision.client for decision in decisions_of(shared, pool)}
     assert sorted(departures) == [200, 404, 404, 404, 404]
+
+
+def test_the_dead_letter_of_a_source_topic_is_not_taken_for_the_refusal_of_a_request(shared, gateway):
+    pool = new_pool()
+    gateway.put(pool, "a", 4)
+    home = home_partition(pool, shared.plan.partitions)
+    end = spans(shared.connection, shared.topics.events, [home])[home].end
+    places = [{"topic": "theirs", "partition": str(home), "offset": str(end + step)} for step in range(20)]
+    shared.produce(
+        *({"key": pool, "value": b"?", "headers": place} for place in places), topic=shared.topics.dead_letters
+    )
+    wait_for(lambda: gateway.look(pool, "overview").json()["refusals"], "the gateway to read the letters")
+    assert gateway.put(pool, "b", 4).status_code == 200
 
 
 def test_a_departure_from_an_earlier_stay_is_stale(gateway):

@@ -20,7 +20,7 @@ class EventPlace(NamedTuple):
 class DeadLetter(NamedTuple):
     pool: str
     refused: Refused
-    event: EventPlace | None  # This is None if the letter's headers do not say.
+    event: EventPlace | None  # This is None if the refused record was not in the events topic.
 
 
 class DeadLetters:
@@ -40,6 +40,8 @@ class DeadLetters:
 
 
 def _event_place(letter: Message) -> EventPlace | None:
+    if header_text(letter, "topic") is not None:  # The partition and the offset are those of a source topic.
+        return None
     try:
         return EventPlace(int(header_text(letter, "partition") or ""), int(header_text(letter, "offset") or ""))
     except ValueError:
