@@ -24,7 +24,7 @@ class ArrivalPrices(ChannelPrices):
         # Windows are compared on a scale from 0 to 1, on which all from `SMALL_WINDOW` typical windows up count as 1.
         self._window = min(window * self._mean_load / tuning.SMALL_WINDOW, 1.0)
         self._scale = CAPACITY * self._mean_load / tuning.SMALL_WINDOW
-        mismatch = tuning.MISMATCH_PRICE * reallocation_cost
+        mismatch = tuning.MISMATCH_PRICE * reallocation_cost / math.sqrt(_parts(load))
         mismatch *= trend.factor(tuning.MISMATCH_SLOW, tuning.MISMATCH_FAST)
         mismatch *= math.pow(_client_size(load), tuning.MISMATCH_SIZE_POWER)
         self._mismatch_price = mismatch / (1 + 2 * self._window)

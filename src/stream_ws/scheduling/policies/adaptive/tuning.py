@@ -15,8 +15,8 @@ decisions.
 from typing import Final
 
 # How many events each trend remembers.
-SLOW_MEMORY: Final = 5.4  # For each client in the pool.
-FAST_MEMORY: Final = 5.0
+SLOW_MEMORY: Final = 5.1  # For each client in the pool.
+FAST_MEMORY: Final = 5.5
 
 # The size of a pool's clients is 1 if this many fill a channel. Prices follow it only between the two limits.
 USUAL_CLIENTS: Final = 25.0
@@ -26,58 +26,58 @@ LARGEST_SIZE: Final = 4.0
 LARGE_LOAD: Final = 64.0
 
 # Splitting a free leaf has a price, because large clients need whole leaves.
-SPLIT_PRICE: Final = 0.035  # For each halving.
-SEVEN_WAY_PRICE: Final = 0.078  # On top of that, since few windows suit the six leaves that such a split leaves over.
+SPLIT_PRICE: Final = 0.03  # For each halving.
+SEVEN_WAY_PRICE: Final = 0.098  # On top of that, since few windows suit the six leaves that such a split leaves over.
 
 # Joining clients whose windows are unlike one's own has a price, because a channel of a few large clients is cheap to
 # empty. It is high while a pool grows. It is low where clients are small: a channel then holds too many to be emptied
 # cheaply in any case, and sorting them would only keep more channels part full.
-MISMATCH_PRICE: Final = 0.11  # Times the reallocation cost.
-MISMATCH_SLOW: Final = 0.0049
-MISMATCH_FAST: Final = 0.12
+MISMATCH_PRICE: Final = 0.14  # Times the reallocation cost. It falls past `LARGE_LOAD`, to keep huge pools tight.
+MISMATCH_SLOW: Final = 0.0042
+MISMATCH_FAST: Final = 0.15
 MISMATCH_SIZE_POWER: Final = 1.6
-MISMATCH_OF_SMALLER: Final = 0.57  # The part that a client pays if it is smaller than those whom it joins.
-SMALL_WINDOW: Final = 3.8  # In typical windows of the pool. From there on, all clients count as equally small.
+MISMATCH_OF_SMALLER: Final = 0.42  # The part that a client pays if it is smaller than those whom it joins.
+SMALL_WINDOW: Final = 3.6  # In typical windows of the pool. From there on, all clients count as equally small.
 
 # Joining a channel with few clients has a price, because it may drain by itself. An evacuee might have to move again.
 # A reallocation cost below 1 lowers both prices in proportion.
-SPARSE_PRICE: Final = 0.31
-SPARSE_FAST: Final = 12.0
-SPARSE_PRICE_EVACUEE: Final = 3.8
+SPARSE_PRICE: Final = 0.32
+SPARSE_FAST: Final = 11.0
+SPARSE_PRICE_EVACUEE: Final = 2.4
 SPARSE_DECAY: Final = 6.0  # How quickly the price falls as the channel's clients grow in number.
 
 # Opening a channel is cheap while the pool grows, and dear while there is idle capacity or the client is small.
-OPEN_PRICE: Final = 1.0  # Times the square of `OPEN_IDLE` plus the idle channels.
-OPEN_IDLE: Final = 1.0
-OPEN_DILUTION: Final = 0.5
-OPEN_SLOW: Final = 3.4
-OPEN_FAST: Final = 1.9
-OPEN_SIZE_POWER: Final = -0.2
-OPEN_WINDOW_POWER: Final = 0.092  # Of the client's window, in typical windows of the pool.
+OPEN_PRICE: Final = 1.1  # Times the square of `OPEN_IDLE` plus the idle channels.
+OPEN_IDLE: Final = 0.9
+OPEN_DILUTION: Final = 0.48
+OPEN_SLOW: Final = 3.1
+OPEN_FAST: Final = 2.3
+OPEN_SIZE_POWER: Final = -0.35
+OPEN_WINDOW_POWER: Final = 0.1  # Of the client's window, in typical windows of the pool.
 
 # Closing a channel is worth some number of moves, counted in the clients that a full channel typically holds. It is
 # worth more while the pool drains, and more where clients are small, as their channels do not drain by themselves.
-CLOSE_WORTH: Final = 0.92  # For each idle channel beyond `CLOSE_IDLE`.
-CLOSE_IDLE: Final = 0.92
-CLOSE_DILUTION: Final = 0.34
-CLOSE_SLOW: Final = 600.0
-CLOSE_FAST: Final = 3.0
-CLOSE_SIZE_POWER: Final = -0.41
+CLOSE_WORTH: Final = 1.1  # For each idle channel beyond `CLOSE_IDLE`.
+CLOSE_IDLE: Final = 0.96
+CLOSE_DILUTION: Final = 0.33
+CLOSE_SLOW: Final = 630.0
+CLOSE_FAST: Final = 2.6
+CLOSE_SIZE_POWER: Final = -0.43
 
 # How many departures pass between attempts to close a channel.
 PACE: Final = 0.5  # After a success, for each client that was moved.
-PATIENCE: Final = 0.031  # After a failure, for each client of the channels that were considered.
-PATIENCE_AFTER_FAILURE: Final = 0.55  # And for each evacuation that was begun and given up.
+PATIENCE: Final = 0.045  # After a failure, for each client of the channels that were considered.
+PATIENCE_AFTER_FAILURE: Final = 0.38  # And for each evacuation that was begun and given up.
 
 # Retimes make room. They come out of a budget.
 RETIME_RATE: Final = 0.285  # What a round earns.
 RETIMES_PER_MOVE: Final = 0.35  # Set aside for each evacuee, whose bridge a later placement may displace with a retime.
-RETIME_PRICE: Final = 0.16  # Of clearing a branch.
-RETIME_DISCOUNT: Final = 0.54  # The part of that price that is waived when the budget is full.
-RETIME_LOAD_PRICE: Final = 0.67  # For each unit of load that is retimed. It only decides which branch is tried first.
-RETIME_WASTE_PRICE: Final = 0.53  # For each unit of capacity that the retimed clients would newly waste.
-LAYOUT_PRICE: Final = 0.2  # Of laying out a channel afresh.
-LAYOUT_CLIENT_PRICE: Final = 0.0058  # On top of that, for each client of the channel.
+RETIME_PRICE: Final = 0.14  # Of clearing a branch.
+RETIME_DISCOUNT: Final = 0.56  # The part of that price that is waived when the budget is full.
+RETIME_LOAD_PRICE: Final = 0.9  # For each unit of load that is retimed. It only decides which branch is tried first.
+RETIME_WASTE_PRICE: Final = 0.69  # For each unit of capacity that the retimed clients would newly waste.
+LAYOUT_PRICE: Final = 0.17  # Of laying out a channel afresh.
+LAYOUT_CLIENT_PRICE: Final = 0.0063  # On top of that, for each client of the channel.
 
 # A client whose window changes stays where it is if its period wastes no more than this.
 RESIZE_WASTE: Final = 0.25
