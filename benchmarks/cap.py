@@ -18,7 +18,7 @@ CARRIED_CAP = 8
 CARRIED_SEEDS = range(5)
 MEAN_STAY = 1000
 DURATION = 20 * MEAN_STAY
-FLOOD = 20_000
+FLOOD = 1000  # Arrivals at each full pool.
 
 
 class Visit(NamedTuple):
@@ -89,31 +89,32 @@ def carried_ideally(offered, cap):
     return total
 
 
-def flood(workload, cap):
-    """The CPU seconds of an admission, those of a refusal, and the moves that the refusals caused.
+def flood(workload, cap, same_window):
+    """The mean CPU seconds of an admission and of a refusal, and the moves that the refusals caused.
 
-    Arrivals come a slot apart and nobody leaves. Admissions are timed up to the first refusal, and refusals once the
-    pool has been topped up with whoever still fits.
+    Arrivals come a slot apart and nobody leaves. Admissions are timed up to a pool's first refusal. The flood then has
+    either random windows or, which is harder, only the one that was refused, since the pool often nearly has room.
     """
-    random = Random(0)
-    windows = [WORKLOADS[workload](random) for _ in range(2 * FLOOD)]
     admissions = []
-    while len(admissions) < FLOOD // 4:
+    refusals = []
+    moves = 0
+    for seed in FILL_SEEDS:
+        random = Random(seed)
         pool = Pool(max_channels=cap)
         for slot in count():
-            admitted, seconds = timed_arrival(pool, random.choice(windows), slot)
+            window = WORKLOADS[workload](random)
+            admitted, seconds = timed_arrival(pool, window, slot)
             if not admitted:
                 break
             admissions.append(seconds)
-    refusals = []
-    moves = 0
-    for index, window in enumerate(windows):
-        before = pool.figures()
-        admitted, seconds = timed_arrival(pool, window, slot + index)
-        after = pool.figures()
-        if not admitted:
-            moves += after.reallocations + after.retimes - before.reallocations - before.retimes
-            if index >= FLOOD:
+        for later in range(1, FLOOD):
+            before = pool.figures()
+            admitted, seconds = timed_arrival(
+                pool, window if same_window else WORKLOADS[workload](random), slot + later
+            )
+            if not admitted:
+                after = pool.figures()
+                moves += after.reallocations + after.retimes - before.reallocations - before.retimes
                 refusals.append(seconds)
     return mean(admissions), mean(refusals), moves
 
@@ -125,23 +126,35 @@ def timed_arrival(pool, window, slot):
     return admitted, time.process_time() - began
 
 
-def main():
+def print_fill():
     header("windows, arrivals", *(f"fill, K = {cap}" for cap in FILL_CAPS))
     for workload in WINDOWS:
         for label, gap in (("in one slot", 0), ("a slot apart", 1), ("100 slots apart", 100)):
             fills = [mean(fill(workload, cap, seed, gap) for seed in FILL_SEEDS) for cap in FILL_CAPS]
             row(f"{workload}, {label}", *(f"{value:.3f}" for value in fills))
-    print()
+
+
+def print_carried():
     header("windows", f"carried, K = {CARRIED_CAP}", "reallocations a round", "retimes a round")
     for workload in WINDOWS:
         shares, runs = zip(*(carried(workload, CARRIED_CAP, seed) for seed in CARRIED_SEEDS), strict=True)
         reallocations = mean(run.reallocations / run.rounds for run in runs)
         retimes = mean(run.retimes / run.rounds for run in runs)
         row(workload, f"{mean(shares):.3f}", f"{reallocations:.2f}", f"{retimes:.2f}")
-    print()
-    header("a flood at a full pool", "µs to admit", "µs to turn away", "ratio", "moves")
+
+
+def print_floods():
+    header("time to turn away, over time to admit", "random windows", "the refused window", "moves")
     for workload in WINDOWS:
         for cap in (1, CARRIED_CAP):
-            admission, refusal, moves = flood(workload, cap)
-            times = f"{admission * 1e6:.0f}", f"{refusal * 1e6:.0f}"
-            row(f"{workload}, K = {cap}", *times, f"{refusal / admission:.2f}", moves)
+            floods = [flood(workload, cap, same_window) for same_window in (False, True)]
+            ratios = [f"{refusal / admission:.2f}" for admission, refusal, _ in floods]
+            row(f"{workload}, K = {cap}", *ratios, sum(moves for _, _, moves in floods))
+
+
+def main():
+    print_fill()
+    print()
+    print_carried()
+    print()
+    print_floods()

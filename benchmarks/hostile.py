@@ -15,12 +15,18 @@ from stream_ws.scheduling.figures import Figures
 
 
 class Game:
+    """A pool, with a record of its events and decisions, and a count of its channels that does not rely on it."""
+
     def __init__(self, policy):
         self.random = Random(0)
         self.pool = Pool(policy)
-        self.placed, self.log, self.decisions = {}, [], []
-        self.slot = self.rounds_over_bound = 0
-        self._load, self._occupants = Fraction(), Counter()
+        self.placed = {}  # Each active client's latest decision.
+        self.log = []
+        self.decisions = []
+        self.slot = 0
+        self.rounds_over_bound = 0
+        self._load = Fraction()
+        self._occupants = Counter()  # How many clients each channel has.
 
     def arrive(self, window):
         client = f"c{len(self.log)}"
@@ -43,7 +49,8 @@ class Game:
         self.log.append(LoggedEvent(len(self.log) + 1, event))
         self.decisions += decisions
         for decision in decisions:
-            if old := self.placed.pop(decision.client, None):
+            old = self.placed.pop(decision.client, None)
+            if old is not None:
                 self._occupants[old.channel] -= 1
                 if not self._occupants[old.channel]:
                     del self._occupants[old.channel]
@@ -112,13 +119,14 @@ class Outcome(NamedTuple):
 
 
 def play(name, policy="adaptive"):
-    HOSTILE[name](game := Game(policy))
+    game = Game(policy)
+    HOSTILE[name](game)
     return Outcome(game.pool.figures(), game.rounds_over_bound, verify(game.log, game.decisions))
 
 
 def main():
     header("history", "rounds", "reallocations a round", "retimes a round", "rounds over the bound", "verified")
     for name in HOSTILE:
-        at, over, verdict = play(name)
-        rates = (f"{count / at.rounds:.3f}" for count in (at.reallocations, at.retimes))
-        row(name, f"{at.rounds:,}", *rates, over, "yes" if verdict.passed else "NO")
+        figures, rounds_over_bound, verdict = play(name)
+        rates = (f"{count / figures.rounds:.3f}" for count in (figures.reallocations, figures.retimes))
+        row(name, f"{figures.rounds:,}", *rates, rounds_over_bound, "yes" if verdict.passed else "NO")

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from statistics import mean
+from typing import NamedTuple
 
 from benchmarks.tables import header, row
 from stream_ws import PolicySettings, Settings
@@ -13,7 +14,7 @@ from stream_ws.recordings.workloads import generate
 from tests.support.histories import entries
 
 SEEDS = range(5)
-LOADED = 20  # the load from which a pool counts as loaded: about half its peak
+LOADED = 20  # The load from which a pool counts as loaded. It is about half the peak.
 OUTPUT = Path("build/paper")
 AS_IN_THE_PAPER = {
     "preemptive": PolicySettings("preemptive"),
@@ -25,18 +26,48 @@ AS_IN_THE_PAPER = {
 }
 
 
+class Run(NamedTuple):
+    mean_objective: float
+    reallocations_a_round: float
+    peak_reallocations_a_round: float
+    ratio_when_loaded: float
+    peak_ratio: float
+
+
 def measure(policy, events):
-    pools, rounds = Pools(Settings(policy)), []
+    pools = Pools(Settings(policy))
+    rounds = []
     for event in events:
         pools.apply(event)
         rounds.append(pools["default"].figures())
-    return (
+    return Run(
         rounds[-1].mean_objective,
         rounds[-1].reallocations / len(rounds),
-        max(at.reallocations / at.rounds for at in rounds),
-        mean(at.ratio for at in rounds if at.load >= LOADED),
-        max(at.ratio for at in rounds),
+        max(figures.reallocations / figures.rounds for figures in rounds),
+        mean(figures.ratio for figures in rounds if figures.load >= LOADED),
+        max(figures.ratio for figures in rounds),
     )
+
+
+def over_all_seeds(runs):
+    """The mean of each figure, but the highest of each peak."""
+    return Run(
+        mean(run.mean_objective for run in runs),
+        mean(run.reallocations_a_round for run in runs),
+        max(run.peak_reallocations_a_round for run in runs),
+        mean(run.ratio_when_loaded for run in runs),
+        max(run.peak_ratio for run in runs),
+    )
+
+
+def draw_figures(workload, log):
+    events = entries(log)
+    settings = Settings(PolicySettings(big_channel=False))
+    runs = compare(events, settings)
+    page = render_report(f"the {workload} workload", "default", 0, runs, trade_off(events, settings, runs))
+    (OUTPUT / f"{workload}.html").write_text(page, encoding="utf-8")
+    papers_runs = runs[:-1]  # The last is that of `adaptive`.
+    objective_plot(papers_runs).figure.savefig(OUTPUT / f"{workload}-objective.png", dpi=120)
 
 
 def main():
@@ -45,13 +76,9 @@ def main():
     for workload in ("normal", "uniform", "mixed"):
         logs = [list(generate(workload, seed=seed)) for seed in SEEDS]
         for name, policy in AS_IN_THE_PAPER.items():
-            *_, peaks, _, ratios = columns = list(zip(*(measure(policy, log) for log in logs), strict=True))
-            row(workload, name, *(f"{(max if column in (peaks, ratios) else mean)(column):.2f}" for column in columns))
-        events, settings = entries(logs[0]), Settings(PolicySettings(big_channel=False))
-        runs = compare(events, settings)
-        page = render_report(f"the {workload} workload", "default", 0, runs, trade_off(events, settings, runs))
-        (OUTPUT / f"{workload}.html").write_text(page, encoding="utf-8")
-        objective_plot(runs[:-1]).figure.savefig(OUTPUT / f"{workload}-objective.png", dpi=120)
+            overall = over_all_seeds([measure(policy, log) for log in logs])
+            row(workload, name, *(f"{figure:.2f}" for figure in overall))
+        draw_figures(workload, logs[0])
     print(f"\nMeans over {len(SEEDS)} seeds, and the highest peaks of any. The figures are in {OUTPUT}.")
 
 

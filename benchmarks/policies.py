@@ -1,8 +1,14 @@
-"""The four policies side by side, and `adaptive`'s dial. TIMETABLE may name a GTFS frequencies.txt to add."""
+"""The four policies side by side, `adaptive` against its first release, and what the cost of a reallocation does.
+
+TIMETABLE may name a GTFS frequencies.txt, which is then measured too.
+"""
 
 import os
+import subprocess
 from pathlib import Path
 from statistics import mean
+
+import msgspec
 
 from benchmarks.tables import header, row
 from stream_ws import PolicySettings, Settings
@@ -13,13 +19,31 @@ from stream_ws.recordings.options import LogOptions
 from stream_ws.recordings.reading import read_log
 from stream_ws.recordings.workloads import generate
 from stream_ws.scheduling.policies import POLICIES
+from tests.support.release import first_release
 
-SEEDS = range(5)
+WORKLOADS = ("uniform", "normal", "powers-of-two", "wide", "vehicle-bus", "shift-change")
+SEEDS = range(100, 110)
+SMALL_POOL_SEEDS = range(100, 150)  # A small pool's figures vary more from draw to draw.
 TIMETABLE = Path(os.environ.get("TIMETABLE", "../shared/data/sao_paulo_frequencies.csv"))
 
+# The first release runs this. It reads logs of (client, window, slot), and prints each one's figures.
+PLAY_LOGS = """
+import sys, msgspec
+from stream_ws import Pool
+for log in msgspec.json.decode(sys.stdin.buffer.read()):
+    pool = Pool()
+    for client, window, slot in log:
+        pool.arrive(client, window, slot) if window else pool.depart(client, slot)
+    print(msgspec.json.encode(pool.figures()).decode())
+"""
 
-def draws(workload, clients=4000):
-    return [list(generate(workload, clients, seed=seed)) for seed in SEEDS]
+
+def logs_by_workload():
+    logs = {name: [list(generate(name, seed=seed)) for seed in SEEDS] for name in WORKLOADS}
+    logs["uniform, 400 clients"] = [list(generate("uniform", 400, seed=seed)) for seed in SMALL_POOL_SEEDS]
+    if TIMETABLE.exists():
+        logs[TIMETABLE.stem] = [[entry.event for entry in read_log(TIMETABLE, LogOptions(10 * SECOND))]]
+    return logs
 
 
 def figures(policy, events):
@@ -29,20 +53,51 @@ def figures(policy, events):
     return pools["default"].figures()
 
 
-def main():
-    workloads = {name: draws(name) for name in ("uniform", "normal", "powers-of-two", "wide", "vehicle-bus")}
-    workloads["uniform, 400 clients"] = draws("uniform", 400)
-    if TIMETABLE.exists():
-        workloads[TIMETABLE.stem] = [[entry.event for entry in read_log(TIMETABLE, LogOptions(10 * SECOND))]]
-    header("mean objective", *POLICIES, "adaptive: retimes a round", "bridge-only channels")
+def first_release_figures(logs):
+    plain = [[(event.client, event.window, event.slot) for event in log] for log in logs]
+    command = [*first_release().python, "-c", PLAY_LOGS]
+    printed = subprocess.run(command, input=msgspec.json.encode(plain), capture_output=True, check=True).stdout
+    return [msgspec.json.decode(line) for line in printed.splitlines()]
+
+
+def mean_objective(runs):
+    return f"{mean(run.mean_objective for run in runs):.3f}"
+
+
+def compare_policies(workloads):
+    """Returns `adaptive`'s figures for each workload."""
+    header("mean objective", *POLICIES)
+    adaptive = {}
     for name, logs in workloads.items():
         runs = {policy: [figures(PolicySettings(policy), log) for log in logs] for policy in POLICIES}
-        objectives = (f"{mean(run.mean_objective for run in group):.3f}" for group in runs.values())
-        retimes = mean(run.retimes / run.rounds for run in runs["adaptive"])
-        row(name, *objectives, f"{retimes:.2f}", f"{mean(run.mean_bridge_channels for run in runs['adaptive']):.2f}")
-    print()
+        row(name, *map(mean_objective, runs.values()))
+        adaptive[name] = runs["adaptive"]
+    return adaptive
+
+
+def describe_adaptive(workloads, adaptive):
+    header("adaptive", "retimes a round", "bridge-only channels", "format 1's objective", "channel-slots over its")
+    for name, runs in adaptive.items():
+        released = first_release_figures(workloads[name])
+        retimes = mean(run.retimes / run.rounds for run in runs)
+        bridge_channels = mean(run.mean_bridge_channels for run in runs)
+        released_objective = mean(run["mean_objective"] for run in released)
+        channel_slots = sum(run.channel_slots for run in runs) / sum(run["channel_slots"] for run in released)
+        row(name, f"{retimes:.2f}", f"{bridge_channels:.2f}", f"{released_objective:.3f}", f"{channel_slots:.3f}")
+
+
+def vary_cost(logs):
     header("--reallocation-cost, on uniform", "reallocations a round", "mean ratio")
     for cost in TRADE_OFF_COSTS:
-        runs = [figures(PolicySettings("adaptive", cost), log) for log in workloads["uniform"]]
+        runs = [figures(PolicySettings("adaptive", cost), log) for log in logs]
         moves = mean(run.reallocations / run.rounds for run in runs)
         row(f"{cost:g}", f"{moves:.3f}", f"{mean(run.mean_ratio for run in runs):.3f}")
+
+
+def main():
+    workloads = logs_by_workload()
+    adaptive = compare_policies(workloads)
+    print()
+    vary_cost(workloads["uniform"])
+    print()
+    describe_adaptive(workloads, adaptive)

@@ -16,7 +16,7 @@ from stream_ws.processing.events import encode
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.table import Snapshot
 from stream_ws.processing.table_writing import pool_records
-from stream_ws.scheduling.policies.adaptive.closing import Closer
+from stream_ws.scheduling.policies.adaptive import Adaptive
 from tests.support.commands import ROOT
 from tests.support.histories import VARIANTS, apply, decide, history
 from tests.support.simulation import simulate
@@ -190,7 +190,7 @@ def test_adaptive_stays_within_twice_the_load(policy):
 
 def test_repacking_alone_keeps_adaptives_bound_and_is_safe(monkeypatch):
     """Evacuation nearly always gets there first, so this takes it away."""
-    monkeypatch.setattr(Closer, "close_one", lambda *_: False)
+    monkeypatch.setattr(Adaptive, "_evacuate", lambda *_: False)
     moves = 0
     for seed in range(25):
         everything = []

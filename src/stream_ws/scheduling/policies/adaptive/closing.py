@@ -6,7 +6,6 @@ from stream_ws.scheduling.forest import Forest
 from stream_ws.scheduling.load import Load
 from stream_ws.scheduling.moves import Moves
 from stream_ws.scheduling.policies.adaptive import tuning
-from stream_ws.scheduling.policies.adaptive.budget import RetimeBudget
 from stream_ws.scheduling.policies.adaptive.ladder import fit_of
 from stream_ws.scheduling.policies.adaptive.prices import EvacueePrices
 from stream_ws.scheduling.policies.adaptive.ranking import Ranking
@@ -15,15 +14,7 @@ from stream_ws.scheduling.tree import CAPACITY, Channel, Client, Node, largest_f
 
 
 class Closer:
-    def __init__(
-        self,
-        forest: Forest,
-        load: Load,
-        ranking: Ranking,
-        search: Search,
-        budget: RetimeBudget,
-        reallocation_cost: float,
-    ) -> None:
+    def __init__(self, forest: Forest, load: Load, ranking: Ranking, search: Search, reallocation_cost: float) -> None:
         # This many departures pass before the next attempt. The more an attempt moved or tried, the longer the wait, so
         # moves never come in a wave and failures take little time.
         self.wait = 0
@@ -31,11 +22,10 @@ class Closer:
         self._load = load
         self._ranking = ranking
         self._search = search
-        self._budget = budget
         self._reallocation_cost = reallocation_cost
 
-    def close_one(self, most_moves: float, moves: Moves) -> bool:
-        """Try to empty one of the channels with the fewest clients, if it has no more than `most_moves`."""
+    def close_one(self, most_moves: float, moves: Moves) -> int:
+        """Try to empty one of the channels with the fewest clients. Returns how many were moved, which may be none."""
         wait = 0.0
         hopeless_window = 0  # A client with this window has just found no place, so no larger one will.
         for number in [channel.number for channel in self._ranking.fewest_clients(tuning.VICTIMS)]:
@@ -48,16 +38,15 @@ class Closer:
             shortest_window = min([client.window for client in clients])
             if shortest_window <= hopeless_window or not self._has_room_elsewhere(channel, shortest_window):
                 continue
-            placed = self._evacuate(channel, clients, moves)
+            placed = self._move_everyone(channel, clients, moves)
             if placed == count:
-                self._budget.spend(tuning.RETIMES_PER_MOVE * count)
                 self.wait = int(tuning.PACE * count)
-                return True
+                return count
             if placed == 0:
                 hopeless_window = shortest_window
             wait += tuning.PATIENCE_AFTER_FAILURE
         self.wait = math.ceil(wait)
-        return False
+        return 0
 
     def _has_room_elsewhere(self, channel: Channel, window: int) -> bool:
         """A quick test that spares most failures: whether the emptiest other channel has the capacity for a window."""
@@ -66,7 +55,7 @@ class Closer:
                 return CAPACITY - other.used >= CAPACITY // window
         return False
 
-    def _evacuate(self, channel: Channel, clients: list[Client], moves: Moves) -> int:
+    def _move_everyone(self, channel: Channel, clients: list[Client], moves: Moves) -> int:
         """Move everyone off a channel, largest first, or nobody. Returns how many of them found a place."""
         moved: list[tuple[Client, Node]] = []  # Each keeps its old leaf too, until all have a new one.
         prices = EvacueePrices(self._load, channel, self._reallocation_cost)

@@ -24,9 +24,7 @@ class Adaptive(CappedPolicy):
         self._budget = RetimeBudget(self.load)
         self._ranking = Ranking(self.forest)
         self._search = Search(self.forest, self._ranking, self._budget)
-        self._closer = Closer(
-            self.forest, self.load, self._ranking, self._search, self._budget, self.settings.reallocation_cost
-        )
+        self._closer = Closer(self.forest, self.load, self._ranking, self._search, self.reallocation_cost)
         self._rearranger = Rearranger(self.forest, self._ranking, self._budget)
         self._remember(memory)
 
@@ -42,6 +40,7 @@ class Adaptive(CappedPolicy):
             self._ranking.touch(old_channel)
             self._ranking.touch(client.leaf.channel.number)
         self.forest.undo(moves)
+        self._rearranger.note_undone(moves)
         self._remember(memory)
 
     def arrive(self, client: Client) -> Moves:
@@ -56,9 +55,9 @@ class Adaptive(CappedPolicy):
         if self._closer.wait > 0:
             self._closer.wait -= 1
         elif self.load.clients and not self.forest.is_draining():
-            most_moves = closing_worth(self.forest, self.load, self._trend) / self.settings.reallocation_cost
+            most_moves = closing_worth(self.forest, self.load, self._trend) / self.reallocation_cost
             if most_moves >= 1:
-                self._closer.close_one(most_moves, moves)
+                self._evacuate(most_moves, moves)
         self._keep_bound(moves)
         return moves
 
@@ -120,7 +119,7 @@ class Adaptive(CappedPolicy):
         limit = math.inf
         if can_open and not self._over_bound(len(forest.channels) + 1):
             limit = fit.price(1) + opening_price(forest, self.load, self._trend, fit.target)
-        prices = ArrivalPrices(self.load, self._trend, fit.target, self.settings.reallocation_cost)
+        prices = ArrivalPrices(self.load, self._trend, fit.target, self.reallocation_cost)
         placed = self._search.place_arrival(client, fit, prices, limit, moves)
         if not placed and can_open:
             self._search.take(client, forest.open(), fit, moves)
@@ -136,6 +135,12 @@ class Adaptive(CappedPolicy):
         else:
             self._admit(client, fit, moves)
 
+    def _evacuate(self, most_moves: float, moves: Moves) -> bool:
+        """Try to close a channel with no more than `most_moves` moves."""
+        moved = self._closer.close_one(most_moves, moves)
+        self._budget.spend(tuning.RETIMES_PER_MOVE * moved)
+        return moved > 0
+
     def _over_bound(self, channels: int) -> bool:
         """Whether `channels > ceil(2H) + 1`. The first test is the cheaper one, and nearly always settles it."""
         return channels > 2 * self.load.value and channels > self.load.ceiling(times=2) + 1
@@ -144,7 +149,7 @@ class Adaptive(CappedPolicy):
         """Close channels, whatever it costs, until the pool is within the bound. Draining a lowered cap comes first."""
         channels = self.forest.channels
         while self._over_bound(len(channels)) and not self.forest.is_draining():
-            if not self._closer.close_one(math.inf, moves):
+            if not self._evacuate(math.inf, moves):
                 for number in repack(self.forest, self._ranking.fewest_clients(len(channels)), moves):
                     self._ranking.touch(number)
 

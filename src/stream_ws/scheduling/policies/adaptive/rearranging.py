@@ -29,24 +29,28 @@ class Rearranger:
         self._forest = forest
         self._ranking = ranking
         self._budget = budget
-        # A flood of arrivals at a full pool must stay cheap, so a search that found nothing is not made again until
-        # the layout has changed. This only saves time, and so need not be stored.
-        self._hopeless_targets: set[int] = set()
-        self._hopeless_version = -1
+        # A flood of arrivals at a full pool must stay cheap, so the search for a target is not made again until the
+        # layout has changed. This only saves time, and so need not be stored.
+        self._found: dict[int, list[Position]] = {}
+        self._found_in_version = -1
+        self._latest_moves: Moves | None = None
 
     def branches(self, client: Client) -> list[Position]:
         """Branches whose rearranging makes room for the client. Those with the fewest clients come first."""
-        if self._hopeless_version != self._ranking.version:
-            self._hopeless_version = self._ranking.version
-            self._hopeless_targets.clear()
+        if self._found_in_version != self._ranking.version:
+            self._found_in_version = self._ranking.version
+            self._found.clear()
         target = fit_of(client.window).target
-        comes_from_outside = not client.is_placed or client.leaf.channel.number >= self._forest.cap
-        if comes_from_outside and target in self._hopeless_targets:
-            return []
-        found = self._search(client, target)
-        if comes_from_outside and not found:
-            self._hopeless_targets.add(target)
-        return found
+        if client.is_placed and client.leaf.channel.number < self._forest.cap:
+            return self._search(client, target)  # Its own leaf is part of the answer, which holds for no one else.
+        if target not in self._found:
+            self._found[target] = self._search(client, target)
+        return self._found[target]
+
+    def note_undone(self, moves: Moves) -> None:
+        """If these moves were a rearrangement, the layout is again the one that was searched."""
+        if moves is self._latest_moves:
+            self._found_in_version = self._ranking.version
 
     def rearrange(self, client: Client, position: Position, start: int) -> Moves:
         """Carry out what `branches` found, in a round that takes effect in slot `start`."""
@@ -56,6 +60,7 @@ class Rearranger:
         plan = _plan(client, branch, neighbours)
         assert plan is not None
         moves = Moves(client)
+        self._latest_moves = moves
         home = lift(forest, branch, moves)
         # A leaf outside the branch is vacated last, because the plan does not expect it to merge with its siblings.
         leaf_elsewhere = client.leaf if client.is_placed else None
@@ -113,7 +118,10 @@ def _plan(client: Client, branch: Node, neighbours: list[Channel]) -> Plan | Non
     for channel in neighbours:
         for period, leaves in channel.free.items():
             free[period] = free.get(period, 0) + len(leaves)
-    return _plan_within(group, free)
+    plan = _plan_within(group, free)
+    if plan is not None and branch.parent is None and 1 not in [step.leaf_period for step in plan.steps]:
+        return None  # Nobody would take the root, and a channel must not stay open without a client.
+    return plan
 
 
 def _plan_within(group: Group, free: FreeLeaves) -> Plan | None:
