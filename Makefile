@@ -28,9 +28,9 @@ format: .venv/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
-soak: .venv/.dev
+soak: compiled
 	$(BIN)/python -m tests.support.faults
-	$(BIN)/python -m tests.soak
+	$(COMPILED) $(BIN)/python -m tests.soak
 
 bench: compiled .venv/quix
 	$(COMPILED) $(BIN)/python -m benchmarks $(ONLY)

@@ -20,12 +20,10 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-# mypyc comes with mypy and builds with setuptools. It has to know the types of msgspec, which the modules import.
-MYPYC_REQUIREMENTS = ["mypy==2.5.0", "setuptools>=70", "msgspec>=0.23"]
 PACKAGE = "stream_ws"
 MODES = ("auto", "always", "never")
 
-# The build environment lacks the package's other dependencies, so mypy must not complain of the modules that use them.
+# The build environment lacks the package's extras, so mypy must not complain of the modules that use them.
 _MYPY_FLAGS = ["--config-file=", "--follow-imports=silent", "--ignore-missing-imports"]
 _SETUP_SCRIPT = """
 from mypyc.build import mypycify

@@ -9,6 +9,7 @@ from importlib.metadata import version
 import pytest
 
 from tests.support.commands import COMMAND, ROOT, needs
+from tests.support.real_histories import real_history
 from tests.support.wheels import compiled_copy
 
 pytestmark = [needs("cc"), pytest.mark.timeout(900)]
@@ -35,6 +36,18 @@ def test_the_first_line_of_a_workers_log_says_which_scheduler_runs(deployment):
         worker = deployment.worker(command=["env", f"PYTHONPATH={directory}", *COMMAND]).ready()
         assert json.loads(worker.output().splitlines()[0])["scheduler"] == build
         worker.stop()
+
+
+def test_a_compiled_worker_decides_as_the_interpreted_replay_does(deployment):
+    events = [event for seed in range(3) for event in real_history(seed, pool=f"pool-{seed}")]
+    deployment.send(events)
+    deployment.worker(command=["env", f"PYTHONPATH={compiled_copy()}", *COMMAND])
+    deployment.assert_equals_replay(events)
+
+
+def test_no_interpreted_class_inherits_from_a_compiled_one():
+    """Such a class fails only when it is first used, which for the Faust engine's would be in production."""
+    assert output_of([sys.executable, "-m", "tests.wheel_build.heirs"], compiled_copy()) == ""
 
 
 def test_both_give_the_same_decisions_and_table_records():
