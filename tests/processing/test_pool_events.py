@@ -13,6 +13,7 @@ from stream_ws.processing.processor import Processor, WallTime
 from stream_ws.processing.settings import Clock, Limits, Settings
 from stream_ws.processing.table import Snapshot
 from stream_ws.processing.table_writing import farewell_records, pool_records, rows_to_write
+from stream_ws.processing.ticks import WorkerTick
 from stream_ws.processing.times import SECOND
 from tests.support.records import PlainRecord, records_of
 
@@ -178,3 +179,23 @@ def test_a_key_in_json_quotes_is_unquoted_or_warned_of(key_format, pool, warning
     record = PlainRecord(b'{"type": "arrival", "client": "a", "window": 4}', key=b'"north"')
     output = Processor(Pools(replace(Settings(), key_format=key_format)), 0, 1, 1000).process([record])
     assert (list(output.pools), len(output.warnings)) == ([pool], warnings)
+
+
+def test_a_tick_that_is_far_ahead_is_named_when_it_stretches_a_lease():
+    events = [arrival("a", MARCH), Event("tick", "p", slot=MARCH + 9 * DAY), arrival("b", MARCH + 20)]
+    output, _ = process(events, Settings(lease=10 * SECOND))
+    (warning,) = output.warnings
+    assert "the tick (partition 0, offset 1) moved its clock 9 days ahead" in warning
+    assert "leases that end 9 days late" in warning
+
+
+@pytest.mark.parametrize("slot_seconds", [1, 25, 45, 300])
+def test_a_minute_without_an_outage_leaves_no_grace_however_long_the_slots_are(slot_seconds):
+    slot_length = slot_seconds * SECOND
+    settings = Settings(slot_length=slot_length, clock=Clock.WALL, lease=100 * slot_length)
+    processor = Processor(Pools(settings), 0, 1, 1000)
+    processor.process(records_of([arrival("a")]), WallTime(1000, 1))
+    end = 1101 * slot_length
+    _, value, headers = WorkerTick(end, end - 61 * SECOND).record("p")
+    output = processor.process([PlainRecord(value, headers=headers)], WallTime(1101, 1))
+    assert [decision.reason for decision in output.pools["p"].decisions] == ["expired"]

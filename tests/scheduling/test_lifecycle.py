@@ -80,7 +80,7 @@ def test_after_an_outage_a_client_gets_its_lease_or_the_longest_grace_to_renew()
     restored = Pool.with_options("p", wall_clock(pool), pool.header(), [pool.row(client) for client in pool])
     released = {}
     for now in range(1000, 1100):
-        for client, _, _ in releases(restored.expire(Expiry(now, 1000, 60, 10), now)):
+        for client, _, _ in releases(restored.expire(Expiry(now, 1000, 1061, 10), now)):
             released[client] = now
     assert released == {"short": 1006, "long": 1061}
 
@@ -129,3 +129,19 @@ def test_a_copy_of_a_pool_goes_on_as_the_original_does(duplicate):
     pool.arrive("a", 3, 0, stay="x")
     twin = duplicate(pool)
     assert twin.arrive("b", 5, 20) == pool.arrive("b", 5, 20)
+
+
+def test_a_close_without_a_slot_takes_effect_no_earlier_than_the_latest_renewal():
+    pool = Pool(lease=10)
+    pool.arrive("a", 8, 0)
+    pool.arrive("a", 8, 9)
+    assert releases(pool.close()) == [("a", 9, "closed")]
+
+
+def test_a_restored_pool_can_be_given_the_settings_to_go_back_to():
+    pool = Pool(max_channels=8)
+    pool.configure(max_channels=2)
+    restored = Pool.restore("p", pool.header(), [], max_channels=8)
+    assert restored.figures().max_channels == 2
+    restored.configure(max_channels=None)
+    assert restored.figures().max_channels == 8

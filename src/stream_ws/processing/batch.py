@@ -53,7 +53,7 @@ class Batch:
     def serve_pool(self, name: str, events: list[tuple[Event, Record]]) -> set[int]:
         """Serve one pool's events in order. Returns the partitions through which they entered the topic."""
         total = unchanged()
-        entrances: set[int] = set()
+        source_partitions: set[int] = set()
         timestamps = self.output.timestamps
         without_decision = 0
         for event, record in events:
@@ -62,7 +62,7 @@ class Batch:
                 total.extend(self._serve_worker_tick(name, tick, record))
                 continue
             source = forwarded_from(record)
-            entrances.add(self._partition if source is None else source.partition)
+            source_partitions.add(self._partition if source is None else source.partition)
             timestamp = record.timestamp()[1] if source is None else source.timestamp
             changes = self._serve(event, record, timestamp)
             total.extend(changes)
@@ -75,7 +75,7 @@ class Batch:
         self.output.unchanged += without_decision
         if total.header_changed:
             self.output.pools[name] = PoolOutput(total.decisions, set(total.rows), total.farewells or [])
-        return entrances
+        return source_partitions
 
     def finish(self) -> Output:
         output = self.output

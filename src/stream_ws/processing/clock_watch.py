@@ -41,8 +41,11 @@ class ClockWatch:
         self._jumps.pop(pool, None)
         self._warned.discard(pool)
 
-    def waiting(self, event: Event, origin: int | None, slot: int, pool_slot: int) -> str | None:
-        """The warning for an event in `slot` that has to wait for `pool_slot`, unless this jump has had one."""
+    def behind(self, event: Event, origin: int | None, slot: int, pool_slot: int, effect: str) -> str | None:
+        """The warning for an event in `slot`, long before `pool_slot`, unless this jump of the clock has had one.
+
+        `effect` says what happens to such events, with `{}` in place of the difference in time.
+        """
         if event.pool in self._warned:
             return None
         self._warned.add(event.pool)
@@ -57,8 +60,8 @@ class ClockWatch:
                 f"to {self._moment(jump.after)}"
             )
         return (
-            f"pool {brief(event.pool)}: {cause}, so {self._name(event, origin)} and others of its time wait "
-            f"{self._span(pool_slot - slot)} to be served. A pool's clock cannot go back. If that time is wrong, "
+            f"pool {brief(event.pool)}: {cause}, so {self._name(event, origin)} and others of its time "
+            f"{effect.format(self._span(pool_slot - slot))}. A pool's clock cannot go back. If that time is wrong, "
             "correct or remove the event in a log, or move a live pool's clients to a new pool name; "
             "a lower --max-jump refuses such events. If the events are merely out of order, sort them by time"
         )

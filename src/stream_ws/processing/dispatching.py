@@ -32,7 +32,7 @@ class Dispatcher:
         if pool is None:
             return self._serve_unopened(event, lead, origin)
         lifecycle = pool.lifecycle
-        before = lifecycle.slot()
+        before = lifecycle.latest_round_or_tick()
         stated: object = event.slot
         try:
             slot = before if stated is None else check_slot(stated)
@@ -74,10 +74,14 @@ class Dispatcher:
             return changes
         if pool.clock - before > watch.tolerance:
             watch.note_jump(event, origin, before, pool.clock)
-        elif changes.decisions and pool.from_slot - lead - slot > watch.tolerance:
-            warning = watch.waiting(event, origin, slot, pool.from_slot - lead)
-            if warning is not None:
-                self.warnings.append(warning)
+            return changes
+        warning = None
+        if changes.decisions and pool.from_slot - lead - slot > watch.tolerance:
+            warning = watch.behind(event, origin, slot, pool.from_slot - lead, "wait {} to be served")
+        elif event.type == "arrival" and pool.settings.lease is not None and before - slot > watch.tolerance:
+            warning = watch.behind(event, origin, slot, before, "get leases that end {} late")
+        if warning is not None:
+            self.warnings.append(warning)
         return changes
 
     def _serve_in(self, pool: Pool, lifecycle: Lifecycle, event: Event, slot: int, lead: int) -> Changes:

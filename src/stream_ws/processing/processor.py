@@ -24,18 +24,18 @@ class Processor:
         self._partition = partition
         self._partitions = partitions
         self._room = room
-        self._entrances: dict[str, set[int]] = {}  # For each pool, the partitions through which its events have come.
+        self._source_partitions: dict[str, set[int]] = {}  # For each pool, those through which its events came.
         self._watches_keys = pools.settings.key_format == KeyFormat.TEXT
         pools.dispatcher.clock_watch.origin_name = f"partition {partition}, offset"
 
     def process(self, records: Sequence[Record], wall: WallTime | None = None) -> Output:
-        """Serve the records at the time `wall`, or without it on the event clock. Each pool's stay in order."""
+        """Serve the records at the time `wall`, or without it on the event clock. Each pool's keep their order."""
         batch = Batch(self.pools, self._partition, self._partitions, self._room, wall)
         # Serving pool after pool, and not as the events came, keeps each pool in the CPU's cache.
         for name, events in batch.sort_by_pool(records).items():
             self._check_key(name, events[0][1], batch.output)
-            entrances = batch.serve_pool(name, self.fresh(name, events))
-            self._note_entrances(name, entrances, batch.output)
+            source_partitions = batch.serve_pool(name, self.fresh(name, events))
+            self._note_source_partitions(name, source_partitions, batch.output)
         return batch.finish()
 
     def fresh(self, pool: str, events: list[tuple[Event, Record]]) -> list[tuple[Event, Record]]:
@@ -49,13 +49,13 @@ class Processor:
             self._watches_keys = False
             output.warnings.append(JSON_KEY_WARNING)
 
-    def _note_entrances(self, name: str, entrances: set[int], output: Output) -> None:
+    def _note_source_partitions(self, name: str, source_partitions: set[int], output: Output) -> None:
         """Report a pool once, when its events are first seen to enter through a second partition."""
         if name not in self.pools:
-            self._entrances.pop(name, None)
+            self._source_partitions.pop(name, None)
             return
-        known = self._entrances.setdefault(name, set())
+        known = self._source_partitions.setdefault(name, set())
         if len(known) < 2:
-            known |= entrances
+            known |= source_partitions
             if len(known) > 1:
                 output.unordered.append(name)

@@ -36,8 +36,8 @@ class WorkerTick(NamedTuple):
         """What the tick proves, in slots. It proves nothing about the slots after `now`, whatever it says."""
         assert self.reachable_since is not None
         read_until = min(self.time // slot_length, now)
-        longest_grace = -(-LONGEST_GRACE // slot_length)
-        return Expiry(read_until, self.reachable_since // slot_length, longest_grace, EXPIRIES_A_TICK)
+        grace_ends = -(-(self.reachable_since + LONGEST_GRACE) // slot_length)
+        return Expiry(read_until, self.reachable_since // slot_length, grace_ends, EXPIRIES_A_TICK)
 
 
 def worker_tick(record: Record) -> WorkerTick | None:

@@ -1,1 +1,11 @@
-"""The scheduler: no I/O, no clock, no randomness, and no import from the rest of the package."""
+"""The scheduler. It has no I/O, no clock and no randomness, and imports nothing else of ours.
+
+Time is counted in *slots*. A *client* must transmit once in every *window* of slots, on some *channel*, and a *pool* is
+one independent set of both. Each channel's slots are shared out by a tree, in which a client holds a *leaf*. A pool's
+trees are its *forest*. A *round* is one step in which the pool makes decisions. They take effect some slots after
+their event, which is called the *lead*.
+
+Start at `pool`, the public face. It passes each event to `lifecycle`, which deals with leases, stays and settings.
+`schedule` then plays the round: one of the `policies` chooses leaves, the `handover` makes the moves safe, and the
+`ledger` numbers the decisions.
+"""

@@ -14,8 +14,8 @@ from stream_ws.scheduling.tree import CAPACITY, Client, largest_first
 # These bound the work that a round spends on draining, beyond the moves that succeed.
 _DRAINED_CHANNELS: Final = 8  # The highest channels, whose clients are tried together.
 _DRAINED_CLIENTS: Final = 64  # Of each such channel.
-_HARD_TRIES: Final = 4  # After this many clients have found no room, nobody is rearranged for the rest.
-_FAILURES: Final = 64
+_FAILURES_WITH_REARRANGING: Final = 4  # After this many clients have found no room, nobody is rearranged for the rest.
+_MOST_FAILURES: Final = 64
 
 
 class CappedRound:
@@ -51,10 +51,10 @@ class CappedRound:
         failures = 0
         while self._forest.is_draining() and failures == 0:
             for client in self._highest_clients():
-                moved = self._place_alone(client) or (failures < _HARD_TRIES and self._make_room(client))
+                moved = self._place_alone(client) or (failures < _FAILURES_WITH_REARRANGING and self._make_room(client))
                 if not moved:
                     failures += 1
-                if failures == _FAILURES:
+                if failures == _MOST_FAILURES:
                     return
 
     def _has_free_leaf(self, window: int) -> bool:

@@ -10,7 +10,7 @@ from typing import Final, NamedTuple
 from stream_ws.scheduling.limits import SLOT_LIMIT
 from stream_ws.scheduling.tree import Client, Lease
 
-FOREVER: Final[int] = SLOT_LIMIT  # The length of the lease of a client that asked for none.
+FOREVER: Final[int] = SLOT_LIMIT  # The length of the lease of a client that sent `"lease": "none"`.
 
 
 class Expiry(NamedTuple):
@@ -18,7 +18,7 @@ class Expiry(NamedTuple):
 
     read_until: int  # Every renewal that was sent before this slot has been served.
     reachable_since: int  # Before this slot there may have been an outage, in which clients could not renew.
-    longest_grace: int  # After such an outage a client has its lease in which to renew, or this if that is shorter.
+    grace_ends: int  # After such an outage a client has its lease in which to renew, but only up to this slot.
     most_clients: int  # The others wait for the next tick, so that one pool does not hold up the rest.
 
 

@@ -107,7 +107,7 @@ class Ledger:
         return decision
 
     def announce_release(self, client: Client, reason: Reason | None) -> Changes:
-        """A client's release, with its farewell if it goes on transmitting until the release starts."""
+        """A client's release, with its last decisions if it goes on transmitting until the release starts."""
         old = client.decision
         assert old is not None
         self.seq += 1

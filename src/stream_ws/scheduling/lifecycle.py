@@ -38,23 +38,25 @@ class Lifecycle:
         self.leases = Leases(self.schedule.clients, header.lease or 0, header.leases_from)
         self.latest_tick = header.latest_tick
         self._latest_renewal = header.latest_renewal
-        self._stays = len([client for client in self.schedule.clients.values() if client.stay is not None])
+        self._clients_with_stay = len([client for client in self.schedule.clients.values() if client.stay is not None])
         self._was_guarded = header.guarded or self.needs_guard()
         self._max_clients = NO_CAP if options.max_clients is None else options.max_clients
         self._events_expire_leases = options.events_expire_leases
         # A restart has changed the options, and the next event is to put the new cap or lease into force.
-        self._is_outdated = self.settings.max_channels != header.max_channels or self.settings.lease != header.lease
-        if self.settings.policy != header.policy and not self._is_outdated:
+        self._has_pending_settings = (
+            self.settings.max_channels != header.max_channels or self.settings.lease != header.lease
+        )
+        if self.settings.policy != header.policy and not self._has_pending_settings:
             self.schedule.next_policy = self.settings.policy
 
-    def slot(self) -> int:
+    def latest_round_or_tick(self) -> int:
         """The latest slot of any round or tick."""
         round_slot = self.schedule.ledger.slot
         return round_slot if round_slot > self.latest_tick else self.latest_tick
 
     def clock(self) -> int:
         """The latest slot that the pool knows to have come."""
-        return max(self.slot(), self._latest_renewal)
+        return max(self.latest_round_or_tick(), self._latest_renewal)
 
     def arrive(self, name: str, window: int, slot: int, lead: int, stay: str | None, lease: object) -> Changes:
         """Raises `Refusal`, before anything has changed, if the pool has a lease and the client's own is not valid."""
@@ -65,12 +67,12 @@ class Lifecycle:
             client = Client(name, window)
             changes = self._admit(client, slot, lead)
         elif client.window != window:
-            changes = self.schedule.resize(client, window, slot, lead) or self._turn_away(client, window)
+            changes = self._resize(client, window, slot, lead)
         else:
             changes = unchanged()
         # A client that is refused a tighter window has still been heard.
-        is_news = self.leases.length > 0 or stay is not None or client.stay is not None
-        if is_news and client.decision is not None:
+        updates_lease_or_stay = self.leases.length > 0 or stay is not None or client.stay is not None
+        if updates_lease_or_stay and client.decision is not None:
             self._hear(client, slot, stay, own_lease, changes)
         return changes if earlier is None else _joined(earlier, changes)
 
@@ -112,7 +114,7 @@ class Lifecycle:
         released = 0
         client = self.leases.first_expired(expiry.read_until)
         while client is not None and released < expiry.most_clients:
-            end_of_grace = expiry.reachable_since + min(self.leases.length_of(client), expiry.longest_grace) + 1
+            end_of_grace = min(expiry.reachable_since + self.leases.length_of(client) + 1, expiry.grace_ends)
             if end_of_grace > expiry.read_until:
                 self.leases.postpone(client, end_of_grace)
             else:
@@ -123,11 +125,16 @@ class Lifecycle:
 
     def next_tick(self) -> int | None:
         """The first slot in which a tick would have something to do."""
-        return 0 if self._is_outdated and not self.is_closed else self.leases.next_expiry()
+        return 0 if self._has_pending_settings and not self.is_closed else self.leases.next_expiry()
 
     def needs_guard(self) -> bool:
-        """Whether the pool holds something that the first release would drop without a word."""
-        return self.is_closed or self.schedule.forest.cap != NO_CAP or self.leases.length > 0 or self._stays > 0
+        """Whether the pool holds something that a worker of format 1 would drop without a word."""
+        return (
+            self.is_closed
+            or self.schedule.forest.cap != NO_CAP
+            or self.leases.length > 0
+            or self._clients_with_stay > 0
+        )
 
     def header(self) -> Header:
         schedule = self.schedule
@@ -157,10 +164,10 @@ class Lifecycle:
 
     def _catch_up(self, slot: int, lead: int) -> Changes | None:
         """What has to happen before an event in `slot`. Usually that is nothing."""
-        if not self._is_outdated and self.leases.length == 0:
+        if not self._has_pending_settings and self.leases.length == 0:
             return None
         changes = None
-        if self._is_outdated and not self.is_closed:
+        if self._has_pending_settings and not self.is_closed:
             changes = self._put_settings_into_force(slot, lead)
         client = self.leases.first_expired(slot) if self._events_expire_leases else None
         while client is not None:
@@ -170,7 +177,7 @@ class Lifecycle:
         return changes
 
     def _put_settings_into_force(self, slot: int, lead: int) -> Changes:
-        self._is_outdated = False
+        self._has_pending_settings = False
         settings = self.settings
         changes = self.schedule.reconfigure(settings.policy, settings.max_channels or NO_CAP, slot, lead)
         lease = settings.lease or 0
@@ -197,7 +204,12 @@ class Lifecycle:
         if len(self.schedule.clients) >= self._max_clients:
             message = f"the pool is full: the limit is {self._max_clients} clients (--max-clients)"
             return refused(Refusal(message, LIMIT))
-        return self.schedule.admit(client, slot, lead) or self._turn_away(client, client.window)
+        changes = self.schedule.admit(client, slot, lead)
+        return self._turn_away(client, client.window) if changes is None else changes
+
+    def _resize(self, client: Client, window: int, slot: int, lead: int) -> Changes:
+        changes = self.schedule.resize(client, window, slot, lead)
+        return self._turn_away(client, window) if changes is None else changes
 
     def _turn_away(self, client: Client, window: int) -> Changes:
         forest = self.schedule.forest
@@ -227,10 +239,10 @@ class Lifecycle:
 
     def _set_stay(self, client: Client, stay: str | None) -> None:
         if client.stay is not None:
-            self._stays -= 1
+            self._clients_with_stay -= 1
         client.stay = stay
         if stay is not None:
-            self._stays += 1
+            self._clients_with_stay += 1
             self._was_guarded = True
 
     def _release_expired(self, client: Client, slot: int, lead: int) -> Changes:
@@ -239,7 +251,7 @@ class Lifecycle:
 
     def _release(self, client: Client, slot: int, lead: int, reason: Reason | None) -> Changes:
         if client.stay is not None:
-            self._stays -= 1
+            self._clients_with_stay -= 1
         return self.schedule.release(client, slot, lead, reason)
 
 

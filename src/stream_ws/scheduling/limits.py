@@ -51,7 +51,7 @@ def check_cap(max_channels: object) -> None:
 
 def check_lease(lease: object) -> None:
     if type(lease) is not int or lease < 1:
-        raise Refusal(f'lease must be at least one slot long, or "none", not {brief(lease)}')
+        raise Refusal(f'lease must be from one slot to 2**52 slots long, or "none", not {brief(lease)}')
     if lease > MAX_LEASE:
         raise Refusal(f"lease of {brief(lease)} slots is past the limit of 2**52", LIMIT)
 

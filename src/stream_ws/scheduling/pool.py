@@ -79,7 +79,7 @@ class Pool:
     @property
     def slot(self) -> int:
         """The latest slot of any round or tick."""
-        return self.lifecycle.slot()
+        return self.lifecycle.latest_round_or_tick()
 
     @property
     def clock(self) -> int:
@@ -191,18 +191,30 @@ class Pool:
         return None if client is None else row_of(client)
 
     def needs_guard(self) -> bool:
-        """Whether the pool has a cap, a lease or a stay, or is closed. The first release knows none of these."""
+        """Whether the pool has a cap, a lease or a stay, or is closed. Workers of format 1 know none of these."""
         return self.lifecycle.needs_guard()
 
     @classmethod
-    def restore(cls, name: str, header: Header, rows: Iterable[Row], policy: PolicySettings | None = None) -> Self:
-        """The pool that wrote these, in any order. Another `policy` than the header's takes over in the next round."""
+    def restore(
+        cls,
+        name: str,
+        header: Header,
+        rows: Iterable[Row],
+        policy: PolicySettings | None = None,
+        max_channels: int | None = None,
+        lease: int | None = None,
+    ) -> Self:
+        """The pool that wrote these, in any order. Another `policy` than the header's takes over in the next round.
+
+        The cap and the lease that are in force come from the header. Those that the pool was created with are not
+        stored, so pass them again if it is to go back to them after a `configure` or a `close`.
+        """
         configured = header.configured or Configuration()
-        options = PoolSettings(
-            policy or header.policy,
-            header.max_channels if configured.max_channels is None else None,
-            header.lease if configured.lease is None else None,
-        )
+        if max_channels is None and configured.max_channels is None:
+            max_channels = header.max_channels
+        if lease is None and configured.lease is None:
+            lease = header.lease
+        options = PoolSettings(policy or header.policy, max_channels, lease)
         return cls.with_options(name, options, header, rows)
 
     @classmethod
@@ -221,7 +233,7 @@ class Pool:
 
     def _given_or_latest(self, slot: int | None) -> int:
         if slot is None:
-            return self.slot
+            return self.clock
         check_slot(slot)
         return slot
 

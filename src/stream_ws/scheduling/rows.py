@@ -1,6 +1,6 @@
 """A pool's whole state as plain values: one header, and one row for each client. Every index is rebuilt from these.
 
-A field that has a default was added after the first release, or is rarely needed, and is left out while it has it.
+A field that has a default was added after format 1, or is rarely needed, and is left out while it has it.
 """
 
 from typing import Final
@@ -30,7 +30,7 @@ class Header(Struct, frozen=True, omit_defaults=True):
     latest_renewal: int = 0
     leases_from: int = 0  # The slot in which all leases last started afresh.
     closed: bool = False
-    guarded: bool = False  # Whether the pool has ever held something that the first release does not know.
+    guarded: bool = False  # Whether the pool has ever held something that workers of format 1 do not know.
 
 
 class Row(Struct, frozen=True, gc=False, omit_defaults=True):

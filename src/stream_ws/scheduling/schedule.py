@@ -118,7 +118,7 @@ class Schedule:
         self.next_policy = None if policy == self.policy.settings else policy
         if cap != self.forest.cap:
             self.forest.set_cap(cap)
-            self.policy.recall(self.policy.memory())
+            self.policy.recall(self.policy.memory())  # This makes the policy index the channels below the new cap.
         if cap == NO_CAP:
             moves = self._change_policy()
             handover = Handover(self.forest, self.bridges, current.start)

@@ -23,7 +23,7 @@ class Tally(Struct, gc=False):
 
 
 class Counts(Struct, gc=False, omit_defaults=True):
-    """The counts that the first release did not keep. In a pool that it stored, they start from zero."""
+    """The counts that format 1 did not have. In a pool that was stored without them, they start from zero."""
 
     peak_channels: int = 0
     turned_away: int = 0

@@ -11,7 +11,7 @@ from stream_ws.kafka.retries import warn
 from stream_ws.processing.ticks import WorkerTick
 from stream_ws.processing.times import SECOND
 
-# If more time than this passes without every partition taking a probe, there may have been an outage.
+# If probes take longer than this to be acknowledged, or none is sent for this long, there may have been an outage.
 LONGEST_GAP = 2 * SECOND
 
 _PRODUCER = {
@@ -34,6 +34,7 @@ class TickWriter:
         self._now = now
         self._producer: Producer | None = None  # A worker whose pools have no leases never needs one.
         self._unacknowledged = 0
+        self._acknowledged_at = 0  # When the latest probes were found to be through.
         self._probed_at: int | None = None  # When the probes that are under way were sent, unless one of them failed.
 
     @property
@@ -43,7 +44,7 @@ class TickWriter:
     def start_watching(self, since: int) -> None:
         """Probing begins after a pause in which it was not needed. The worker last reached Kafka at `since`."""
         self.reachable_since = since
-        self.reachable_until = self._now()
+        self.reachable_until = self._acknowledged_at = self._now()
 
     def probe(self, pools: list[str], time: int) -> None:
         """Write a probe for each of these pools to every partition. The writer must be idle."""
@@ -68,8 +69,11 @@ class TickWriter:
             self._producer.poll(0)
         if self.is_idle and self._probed_at is not None:
             now = self._now()
-            if now - self.reachable_until > LONGEST_GAP:
+            gap = max(now - self._probed_at, self._probed_at - self._acknowledged_at)
+            if gap > LONGEST_GAP:
                 self.reachable_since = now
+                warn("Kafka or this worker has stalled, so clients get time to renew", seconds=round(gap / SECOND, 1))
+            self._acknowledged_at = now
             self.reachable_until = self._probed_at
             self._probed_at = None
 

@@ -5,6 +5,7 @@ clients must not be released for a silence that an outage caused.
 """
 
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from stream_ws.engines.transactional.pacing import Now
 from stream_ws.engines.transactional.served import PartitionBatch, ServedPartition
@@ -18,6 +19,11 @@ _HEARTBEAT = 500 * MILLISECOND  # The time between probes while no lease has end
 _PROBE_PAUSE = 200 * MILLISECOND  # and while one has.
 _TICK_LOST = 10 * SECOND  # A tick that has not come back by then is written again.
 _EXPIRIES_UNDER_WAY = 2 * EXPIRIES_A_TICK  # Ticks under way release at most this many, so that a batch stays short.
+
+
+class _TickUnderWay(NamedTuple):
+    written_at: int
+    most_expiries: int
 
 
 class _Timers:
@@ -56,7 +62,7 @@ class Ticker:
         self._is_watching = False
         self._probed_at = 0
         self._batch_began = 0
-        self._under_way: dict[str, tuple[int, int]] = {}  # For each pool's tick: when it was written, and its size.
+        self._under_way: dict[str, _TickUnderWay] = {}  # By pool.
 
     def close(self) -> None:
         self._writer.close()
@@ -69,9 +75,9 @@ class Ticker:
         if timers is None or timers.served is not batch.served:
             return  # The next step starts its timers, from the pools as they are by then.
         output = batch.output
-        for entrance, time in output.probes:
-            if entrance < self._partitions:
-                timers.probes_back[entrance] = time
+        for source_partition, time in output.probes:
+            if source_partition < self._partitions:
+                timers.probes_back[source_partition] = time
         for name in output.ticked:
             self._under_way.pop(name, None)
         if output.pools or output.ticked:
@@ -98,16 +104,20 @@ class Ticker:
         return _Timers(served, self._partitions)
 
     def _probe(self, watched: list[_Timers], now: int) -> None:
-        waiting = [timers for timers in watched if timers.is_due_by(now)]
-        pause = _PROBE_PAUSE if waiting else _HEARTBEAT
-        if self._writer.is_idle and not 0 <= now - self._probed_at < pause:
-            self._probed_at = now
-            pools = [timers.first for timers in waiting or watched[:1] if timers.first is not None]
-            self._writer.probe(pools, min(now, self._heard_until()))
+        overdue = [timers for timers in watched if timers.is_due_by(now)]
+        pause = _PROBE_PAUSE if overdue else _HEARTBEAT
+        is_time = abs(now - self._probed_at) >= pause  # The clock may have been set back.
+        if not (is_time and self._writer.is_idle):
+            return
+        self._probed_at = now
+        # Each partition with an overdue lease needs probes of its own. For a heartbeat, those of any one will do.
+        probed = overdue or watched[:1]
+        pools = [timers.first for timers in probed if timers.first is not None]
+        self._writer.probe(pools, min(now, self._heard_until()))
 
     def _tick(self, watched: list[_Timers], now: int) -> None:
-        self._under_way = {name: tick for name, tick in self._under_way.items() if now - tick[0] < _TICK_LOST}
-        room = _EXPIRIES_UNDER_WAY - sum(size for _, size in self._under_way.values())
+        self._under_way = {name: tick for name, tick in self._under_way.items() if now - tick.written_at < _TICK_LOST}
+        room = _EXPIRIES_UNDER_WAY - sum(tick.most_expiries for tick in self._under_way.values())
         for timers in watched:
             proven = min(*timers.probes_back, self._writer.reachable_until)
             if proven == 0 or not timers.is_due_by(proven):
@@ -116,6 +126,6 @@ class Ticker:
             for name, due in timers.due.items():
                 if due <= proven and name not in self._under_way and room > 0:
                     size = min(len(timers.pools[name]), EXPIRIES_A_TICK) + 1
-                    self._under_way[name] = (now, size)
+                    self._under_way[name] = _TickUnderWay(now, size)
                     room -= size
                     self._writer.write(name, timers.served.claim.partition, tick)

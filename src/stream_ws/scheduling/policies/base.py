@@ -51,10 +51,7 @@ class Policy(ABC):
         """Take back what `memory()` gave, and index a forest that may hold clients. It is called before any event."""
 
     def undo(self, moves: Moves, memory: Mapping[str, float]) -> None:
-        """Take back an event without trace, given its moves and the memory from before it.
-
-        The caller first takes the event out of `load`.
-        """
+        """Take back moves without trace, given the memory from before them. The caller restores `load`."""
         self.forest.undo(moves)
         self.recall(memory)
 
