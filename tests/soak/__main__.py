@@ -25,6 +25,7 @@ def main():
     print(summary.verdict)
     print(f"{summary.late:,} of {summary.decisions:,} decisions came late, the worst by {summary.latest:.1f} s")
     print(f"the longest pause in a pool's decisions was {summary.longest_pause:.1f} s")
+    print(f"every worker was ready again within {summary.longest_recovery:.1f} s of a fault")
 
 
 if __name__ == "__main__":

@@ -34,6 +34,7 @@ class Summary(NamedTuple):
     late: int  # So many decisions reached their follower after their first slot had begun.
     latest: float  # The worst of them was late by so many seconds.
     longest_pause: float  # The most seconds between two decisions of one pool at its follower.
+    longest_recovery: float  # The most seconds from the start of a wave until every worker was ready again.
     verdict: str
 
 
@@ -62,6 +63,7 @@ class ClusterStorm:
         self._report = report
         self._pools = [pool_at(partition, PARTITIONS) for partition in range(PARTITIONS)]
         self._faults = 0
+        self._recoveries = []
         self._dead_node = None
         self._unharmed = []  # The workers that the present wave has not struck.
         self._alarms = []  # The timers that will wake frozen workers.
@@ -110,7 +112,8 @@ class ClusterStorm:
         while self._alarms:
             self._alarms.pop().join()
         self._await_recovery()
-        self._report(f"    all well again after {time.monotonic() - began:.1f} s")
+        self._recoveries.append(time.monotonic() - began)
+        self._report(f"    all well again after {self._recoveries[-1]:.1f} s")
         if self._dead_node:
             self._cluster.start(self._dead_node)
             self._dead_node = None
@@ -211,5 +214,6 @@ class ClusterStorm:
             late=len(lateness),
             latest=max(lateness, default=0),
             longest_pause=max(pause for listener in self._listeners for pause in listener.pauses),
+            longest_recovery=max(self._recoveries, default=0),
             verdict=verified.stdout.strip(),
         )
