@@ -189,6 +189,7 @@ class Connection:
             try:
                 metadata = self.admin.list_topics(timeout=min(2.0, seconds_left))
                 self._reached = True
+                self._admin_error = None
                 return metadata
             except KafkaException as failure:
                 self.admin.poll(0)  # This delivers the errors that say why there is no connection.

@@ -40,15 +40,16 @@ def _diagnosis(connection: Connection, coordinator: Coordinator) -> str:
     """The likely cause and its remedy, as far as the cluster shows them."""
     try:
         metadata = connection.reach()
+        # The settings count only until the topic exists. After that, too few brokers means that some are down.
+        if coordinator.topic in metadata.topics:
+            return f"check that {coordinator.topic} and the deployment's topics have enough replicas in sync"
         config = broker_config(connection)
     except StreamWsError as error:
         return str(error)
     brokers = len(metadata.brokers)
     settings = (coordinator.replication_setting, *coordinator.other_settings)
     too_high = [name for name in settings if int(config.get(name, 0)) > brokers]
-    if too_high:
-        present = " and ".join(f"{name}={config[name]}" for name in too_high)
-        return f"the brokers have {present}, but the cluster has only {brokers}: start more, or lower that to {brokers}"
-    if not config and coordinator.topic not in metadata.topics:
-        return f"check that the brokers' {coordinator.replication_setting} is no more than their number, {brokers}"
-    return f"check that every partition of {coordinator.topic} has a leader and enough replicas in sync"
+    if not too_high:
+        return f"check that all brokers are up, and that they number at least {coordinator.replication_setting}"
+    present = " and ".join(f"{name}={config[name]}" for name in too_high)
+    return f"the brokers have {present}, but the cluster has only {brokers}: start more, or lower that to {brokers}"

@@ -81,11 +81,13 @@ class Restorer:
         raise GaveUp
 
     def _take_over(self, claim: Claim, only_worker: bool) -> Restored:
+        """Fence the previous owner, read the table, and check it against the decisions and the events."""
         began = time.monotonic()
         connection = self._connection
+        partition = claim.partition
         layout = self._deployment.layout
         events = connection.topics.events
-        if claim.partition >= layout.partitions:
+        if partition >= layout.partitions:
             raise StreamWsError(
                 f"partitions were added to {events}, which moves pools away from their rows: {START_AFRESH}"
             )
@@ -94,16 +96,17 @@ class Restorer:
                 fence(connection, claim)
         with self._reads:
             group = self._deployment.group
-            traces = find_traces(connection, group, [claim.partition], layout.partitions, layout.allocation_partitions)
-            snapshot, table_end = self._read(claim, traces[claim.partition])
+            traces = find_traces(connection, group, [partition], layout.partitions, layout.allocation_partitions)
+            snapshot, table_end = self._read(claim, traces[partition])
             if snapshot.checkpoint:
                 self._check_settings(snapshot.checkpoint, only_worker)
                 with Reader(connection, events) as reader:
                     state = self._deployment.states[events]
-                    check_events(reader, claim.partition, state, snapshot.checkpoint, lambda: claim.held)
+                    check_events(reader, partition, state, snapshot.checkpoint, lambda: claim.held)
         return self._build(claim, snapshot, table_end, began)
 
     def _reload(self, claim: Claim, known_end: int) -> Restored:
+        """Nobody else has written since the takeover, so this needs no fence and fewer checks."""
         began = time.monotonic()
         with self._reads:
             snapshot, table_end = self._read(claim, Traces())
