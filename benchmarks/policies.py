@@ -76,7 +76,9 @@ def compare_policies(workloads):
 
 
 def describe_adaptive(workloads, adaptive):
-    header("adaptive", "retimes a round", "bridge-only channels", "format 1's objective", "channel-slots over its")
+    header(
+        "adaptive", "retimes a round", "bridge-only channels", "format 1's objective", "channel-slots over format 1's"
+    )
     for name, runs in adaptive.items():
         released = first_release_figures(workloads[name])
         retimes = mean(run.retimes / run.rounds for run in runs)

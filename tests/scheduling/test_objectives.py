@@ -88,4 +88,4 @@ def test_adaptive_stays_tight_in_a_very_large_pool():
     pool, random = Pool("adaptive"), Random(0)
     for client in range(120_000):
         pool.arrive(str(client), random.randrange(2, 64), 0)
-    assert pool.figures().ratio < 1.05
+    assert pool.figures().ratio < 1.04
