@@ -7,7 +7,7 @@ from stream_ws.recordings.workloads import WORKLOADS, generate, generate_forever
 WINDOWS = {"wide": range(4, 2**14), "vehicle-bus": range(10, 1501), "powers-of-two": (2, 4, 8, 16, 32, 64)}
 
 
-@pytest.mark.parametrize("workload", [name for name in WORKLOADS if name != "shift-change"])
+@pytest.mark.parametrize("workload", WORKLOADS)
 def test_a_workload_follows_the_papers_recipe(workload):
     events = list(generate(workload, 400))
     order = [(event.slot, event.type == "arrival") for event in events]

@@ -7,7 +7,7 @@ from stream_ws.processing.events import encode
 from stream_ws.processing.pools import Pools
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.table import pool_records
-from stream_ws.recordings.workloads import WORKLOADS, generate
+from stream_ws.recordings.workloads import NAMES, generate
 from tests.support.histories import VARIANTS, history
 from tests.support.real_histories import real_history
 
@@ -26,7 +26,7 @@ def fingerprint(events, settings):
 
 
 def fingerprints():
-    histories = {workload: list(generate(workload, 600)) for workload in WORKLOADS}
+    histories = {workload: list(generate(workload, 600)) for workload in NAMES}
     histories |= {f"random history {seed}": history(seed) for seed in range(10)}
     histories |= {f"history with caps and leases {seed}": real_history(seed) for seed in range(20)}
     return {

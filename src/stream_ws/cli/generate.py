@@ -13,7 +13,7 @@ from stream_ws.recordings import workloads
 from stream_ws.recordings.source import STANDARD_STREAM
 from stream_ws.recordings.writing import open_output
 
-_NAMES = ", ".join(workloads.WORKLOADS)
+_NAMES = ", ".join(workloads.NAMES)
 _CLIENTS_HELP = (
     f"How many clients each pool has. The default is {workloads.DEFAULT_CLIENTS}, "
     f"and {workloads.SHIFT_CHANGE_CLIENTS} for {workloads.SHIFT_CHANGE}."
@@ -33,7 +33,7 @@ def generate(
 ) -> None:
     """Write a synthetic event log: the paper's experiment, or a timetable with a change of shift."""
     name = workload.lower().replace("_", "-").replace(" ", "-")
-    if name not in workloads.WORKLOADS:
+    if name not in workloads.NAMES:
         raise StreamWsError(f"unknown workload {workload!r}: choose from {_NAMES}")
     if forever and out != STANDARD_STREAM:
         raise StreamWsError("--forever writes to standard output only")

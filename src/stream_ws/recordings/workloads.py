@@ -35,7 +35,7 @@ def _normal(random: Random) -> int:
             return int(window)
 
 
-# How each workload draws a window.
+# The workloads that follow the paper's experiment, and how each draws a window.
 WORKLOADS: dict[str, Callable[[Random], int]] = {
     "uniform": _uniform,
     "normal": _normal,
@@ -43,8 +43,8 @@ WORKLOADS: dict[str, Callable[[Random], int]] = {
     "powers-of-two": lambda random: 2 << random.randrange(6),
     "wide": lambda random: int(2 ** random.uniform(2, 14)),
     "vehicle-bus": lambda random: random.choices(list(_CYCLE_TIMES), list(_CYCLE_TIMES.values()))[0],
-    SHIFT_CHANGE: lambda random: 6 * round(2 ** random.uniform(1, 6.6)),
 }
+NAMES = (*WORKLOADS, SHIFT_CHANGE)
 
 
 def generate(workload: str, clients: int | None = None, pools: int = 1, seed: int = 0) -> Iterator[Event]:
@@ -59,10 +59,11 @@ def generate(workload: str, clients: int | None = None, pools: int = 1, seed: in
 def _pool_events(workload: str, pool: str, clients: int, random: Random) -> list[Event]:
     events = []
     for index in range(clients):
-        window = WORKLOADS[workload](random)
         if workload == SHIFT_CHANGE:
+            window = 6 * round(2 ** random.uniform(1, 6.6))  # Whole minutes, from 2 to 97.
             arrival, departure = _stay_in_shift(random, first_shift=index % 2 == 0)
         else:
+            window = WORKLOADS[workload](random)
             arrival, departure = _stay_in_wave(random, window, first_wave=index < clients // 4)
         events.append(Event("arrival", pool, f"c{index}", window, arrival))
         events.append(Event("departure", pool, f"c{index}", slot=departure))

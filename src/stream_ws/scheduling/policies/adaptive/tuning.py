@@ -1,15 +1,15 @@
 """The constants of `adaptive`: one set for every workload.
 
 A price is in units of the client's own load, so 0.1 is as bad as a period 10% shorter than its window. `H` is the
-pool's load. Three kinds of constant scale a price:
+pool's load, and its typical window is its number of clients over `H`. Three kinds of constant scale a price:
 
 - `*_SLOW` and `*_FAST` are raised to the power of a trend, which runs from -1 as a pool grows to +1 as it drains.
 - `*_SIZE_POWER` is the power to which the size of the pool's clients is raised. That size is defined below.
 - `*_DILUTION` is the power of `H` by which the price is divided, as one channel means less to a larger pool's ratio.
 
 The values come from an evolution strategy, on fresh draws of the generated workloads and of random timetables and
-tides. They were then rounded, and checked against a real timetable. The optimum is broad, but any change alters a log's
-decisions.
+pools whose load rises and falls. They were then rounded, and checked against a real timetable. The optimum is broad,
+but any change alters a log's decisions.
 """
 
 from typing import Final
