@@ -247,10 +247,17 @@ def test_types_that_match_nothing_are_an_error_and_other_types_are_counted(read,
     assert notices[-1].startswith("skipped 2 records of other types")
 
 
+def test_a_log_without_any_window_gets_one_error_though_its_departures_can_be_read(read):
+    log = lines("{timed}").replace('"window"', '"note"')
+    with pytest.raises(StreamWsError, match=r"none of its 3 records.*--window 30s"):
+        read(log)
+    assert read(log, window="20") == EVENTS
+
+
 def test_many_rows_with_one_fault_get_one_error_and_a_few_get_their_own(read):
     row = '{"type": "arrival", "client": "lamp", "window": 20, "time": "noon"}\n'
     assert [bad.line for bad in read(row * 2)] == [1, 2]
-    with pytest.raises(StreamWsError, match="none of its 50 records gives an event; line 1: time 'noon'"):
+    with pytest.raises(StreamWsError, match="none of its 50 records can be used; line 1: time 'noon'"):
         read(row * 50)
     assert len(read(row * 50 + json.dumps(TIMED[0]))) == 51
 

@@ -109,10 +109,11 @@ class CellReader:
             length = self._notation.length(fields["lease"])
             wire.lease = fields["lease"].lower() if length is None else format_duration(length)
         arrival = self._notation.moment("arrival", "" if means_no_time(fields["arrival"]) else fields["arrival"])
-        wire.time = as_time(arrival)
         slot_length = self._options.slot_length
         event = self._options.resolve(wire)
         event.slot = arrival // slot_length
+        check_slot(event.slot)
+        wire.time = as_time(arrival)
         departure = self._departure(fields, arrival, is_timetable)
         if departure is None:
             return Stay(row.line, event, wire)

@@ -5,6 +5,7 @@ The header row is found below any title, and also tells the delimiter.
 
 import csv
 import re
+from collections import deque
 from collections.abc import Iterator
 from functools import partial
 from itertools import islice
@@ -49,12 +50,14 @@ def parse_csv(text: Text, options: LogOptions) -> Parsed:
         raise missing_columns(_survey(text.head, _widest_line(text.head), options), text.path)
     for notice in column_notices(header.names, header.columns, options):
         options.notify(notice)
-    reader = CellReader(_rows(text.stream, header), options, _USUAL_MARKS[header.delimiter])
-    rows = _rows(text.stream, header)
-    return Parsed(
-        reader.stays(rows, header.columns.is_timetable) if header.columns.is_stay_table else reader.events(rows),
-        partial(_survey, text.head, _Line(header.line, header.delimiter, header.names), options),
-    )
+    usual_mark = _USUAL_MARKS[header.delimiter]
+    if header.columns.is_stay_table:
+        table = deque(_rows(text.stream, header))
+        used_up = (table.popleft() for _ in range(len(table)))  # Each row is freed once it has become a stay.
+        rows = CellReader(table, options, usual_mark).stays(used_up, header.columns.is_timetable)
+    else:  # An event log is read twice, so that it need never be in memory as a whole.
+        rows = CellReader(_rows(text.stream, header), options, usual_mark).events(_rows(text.stream, header))
+    return Parsed(rows, partial(_survey, text.head, _Line(header.line, header.delimiter, header.names), options))
 
 
 def find_header(head: str, options: LogOptions) -> Header | None:

@@ -54,6 +54,8 @@ class Notation:
         """Unix nanoseconds. A length counts from the start of 1970."""
         if not cell:
             raise Refusal(f"no {field}")
+        if cell.isdigit() and cell.isascii() and len(cell) < _MOST_DIGITS:
+            return self._bare_times.instant(int(cell))
         try:
             moment = self._moment(cell)
         except Refusal as refusal:

@@ -2,6 +2,7 @@ import io
 import json
 import time
 from collections import defaultdict
+from contextlib import ExitStack
 
 import fastavro
 import psutil
@@ -12,6 +13,7 @@ from stream_ws.kafka.reading import spans
 from stream_ws.processing.events import Event
 from tests.support import tampering
 from tests.support.commands import wait_for
+from tests.support.deployment import Deployment
 from tests.support.faulty_worker import Effect, Fault, Step
 from tests.support.histories import by_pool, decide, interleaved
 from tests.support.registries import Registry
@@ -193,3 +195,39 @@ def test_a_source_that_cannot_be_used_is_refused_and_is_not_created(deployment):
     assert missing not in deployment.connection.reach().topics
     assert "one of the deployment's" in deployment.refused_start("--source-topic", deployment.topics.events)
     assert "Faust" in deployment.refused_start("--source-topic", missing, "--engine", "faust")
+
+
+def test_after_a_broker_restart_a_whole_source_goes_on_and_one_that_was_cut_short_stops(own_broker, tmp_path):
+    with ExitStack() as stack:
+        sources = []
+        for name in ("whole", "cut"):
+            (tmp_path / name).mkdir()
+            deployment = stack.enter_context(Deployment(own_broker.servers, name, tmp_path / name, partitions=1))
+            sources.append(Source(deployment, partitions=1))
+            sources[-1].send([arrival("a")])
+            deployment.worker(*sources[-1].flags)
+        whole, cut = sources
+        replica = tampering.LaggingReplica(tmp_path / "kafka", cut.topic, 0)
+        cut.send([arrival("lost")])
+        await_translated(whole, 1)
+        await_translated(cut, 2)
+        cut.deployment.workers[0].freeze()
+        own_broker.stop()
+        replica.elect()
+        own_broker.start()
+        for source in sources:
+            source.send([arrival("b"), arrival("c")])
+        cut.deployment.workers[0].wake()
+
+        assert [event.client for event in await_translated(whole, 3)] == ["a", "b", "c"]
+        assert "cut short" in last_line(cut.deployment.workers[0])
+        assert [event.client for event in cut.translated()] == ["a", "lost"]
+
+
+def test_json_keys_are_unquoted_on_the_source_topic_and_on_the_events_topic(deployment):
+    source = Source(deployment, partitions=1)
+    value = '{"type": "arrival", "client": "%s", "window": 8, "slot": 1}'
+    source.produce({"key": '"p"', "value": value % "a"})
+    deployment.produce({"key": '"q"', "value": value % "b"})
+    deployment.worker("--source-topic", source.topic, "--columns", "pool=@key", "--key-format", "json")
+    assert {(decision.pool, decision.client) for decision in deployment.await_decisions(2)} == {("p", "a"), ("q", "b")}

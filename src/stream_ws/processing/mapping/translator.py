@@ -18,6 +18,7 @@ from stream_ws.processing.times import NUMBER, SECOND
 from stream_ws.scheduling.limits import brief
 from stream_ws.scheduling.refusals import Refusal
 
+NO_WINDOW = "an arrival needs a window"
 _MOST_DIGITS = 20
 
 Translation = WireEvent | Skipped | Refusal
@@ -121,7 +122,7 @@ class Translator:
         rules = self._rules
         if stated is None and rules.window is None:
             path = brief(self._path_of("window"))
-            raise Refusal(f"an arrival needs a window, and the record has no {path}; --window gives one")
+            raise Refusal(f"{NO_WINDOW}, and the record has no {path}; --window gives one")
         if stated is None:
             return _number_or_text(rules.window or "")
         if not NUMBER.fullmatch(str(stated)):

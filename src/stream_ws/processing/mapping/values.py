@@ -62,6 +62,8 @@ class BareTimes:
     def instant(self, number: int | Decimal) -> int:
         """Unix nanoseconds. The number's size decides if no unit was given, or if that one would pass the year 5138."""
         unit = self._unit
+        if unit is None and number < UNIX_SECONDS_LIMIT and not self._is_first:  # the usual case, decided at once
+            return int(number * SECOND)
         if unit is not None and number * _LENGTHS[unit] < UNIX_SECONDS_LIMIT * SECOND:
             return _instant_of_day_number(Decimal(number)) if unit is TimeUnit.EXCEL else int(number * _LENGTHS[unit])
         if self._is_first and _LIKELY_DAY_NUMBERS[0] <= number < _LIKELY_DAY_NUMBERS[1]:
