@@ -1,12 +1,15 @@
 """Clients of both kinds come and go under a cap and a lease, while a worker and a gateway are killed."""
 
 import asyncio
+import gc
 import json
 import sys
 from collections import Counter, defaultdict
 from itertools import count, pairwise
 from random import Random
 from subprocess import PIPE
+
+import pytest
 
 from stream_ws import NoRoom, Timetable
 from stream_ws.processing.events import Event
@@ -83,6 +86,15 @@ async def run(crowd, doomed_worker):
         crowd.is_open = False
 
 
+@pytest.fixture
+def short_collections():
+    """A full garbage collection of all that pytest has loaded can outlast a slot on a busy machine."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.mark.usefixtures("short_collections")
 def test_actual_turns_never_collide_and_never_miss_a_window(deployment, tmp_path):
     workers = [deployment.worker(*SETTINGS) for _ in range(2)]
     wait_for(lambda: all(worker.ready().metric("partitions") for worker in workers), "the workers to share the work")
