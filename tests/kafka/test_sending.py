@@ -48,7 +48,7 @@ def test_send_and_record_take_the_slot_of_the_deployment_and_refuse_another(depl
     assert "has slots of 10s, not 1s" in refusal("send", tmp_path / "log", "--slot", "1s", *deployment.flags)
 
 
-def test_without_a_known_slot_record_converts_nothing_and_leaves_out_the_workers_ticks(deployment):
+def test_without_a_known_slot_record_keeps_durations_and_leaves_out_the_workers_ticks(deployment):
     own_tick = WorkerTick(5 * SECOND).record("north")
     deployment.produce(
         {
@@ -64,7 +64,7 @@ def test_without_a_known_slot_record_converts_nothing_and_leaves_out_the_workers
         "client": "a",
         "pool": "north",
         "window": "30s",
-        "time": f"{NOON}.5",
+        "slot": NOON,
     }
 
 

@@ -10,7 +10,7 @@ from stream_ws.cli.kafka_options import KafkaOptions
 from stream_ws.cli.options import Out, slot_length
 from stream_ws.cli.reading_options import DeploymentSlot, KeyFormatOption
 from stream_ws.cli.terminal import counted, meter, note, until_stop_signal
-from stream_ws.kafka.recording import Malformed, recorded_as_written, recorded_decisions, recorded_events
+from stream_ws.kafka.recording import Malformed, recorded_decisions, recorded_events
 from stream_ws.kafka.slot_length import agreed_slot_length
 from stream_ws.processing.events import encode
 from stream_ws.processing.mapping.keys import KeyFormat
@@ -37,10 +37,9 @@ def record(
         items = recorded_decisions(connection, keep_going)
     else:
         agreed = agreed_slot_length(connection, slot_length(slot) if slot else None, note)
-        if agreed:
-            items = recorded_events(connection, agreed, keep_going, key_format, timestamps)
-        else:
-            items = recorded_as_written(connection, keep_going, key_format, timestamps)
+        if agreed is None:
+            note("no worker has stated its slot length, so times are written as slots of 1s; --slot gives another")
+        items = recorded_events(connection, agreed, keep_going, key_format, timestamps)
     written = 0
     malformed = 0
     with open_output(out) as file, meter("recording", "records", quiet=out == STANDARD_STREAM) as progress:

@@ -2,29 +2,27 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from confluent_kafka import Message
+from msgspec.structs import replace
 
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.connection import Connection
 from stream_ws.kafka.reading import Reader, spans
 from stream_ws.kafka.topics import require
-from stream_ws.processing.events import Event, WireEvent, decode_event, decode_wire
+from stream_ws.processing.events import Event, WireEvent, decode_wire, resolve_event
 from stream_ws.processing.mapping.keys import KeyFormat, plain_key
-from stream_ws.processing.mapping.rules import Rules
-from stream_ws.processing.mapping.values import as_time
 from stream_ws.processing.records import entry_timestamp, forwarded_from, slot_of_timestamp
 from stream_ws.processing.routing import home_partition
 from stream_ws.processing.ticks import worker_tick
-from stream_ws.processing.times import MILLISECOND
+from stream_ws.processing.times import SECOND, is_duration
 from stream_ws.scheduling.decisions import DECISION_DECODER, Decision
 from stream_ws.scheduling.refusals import Refusal
 
 _STALL_POLLS = 1200  # At 0.1 s each, this is longer than a transaction stays open.
 
 KeepGoing = Callable[[], bool]
-AnyEvent = TypeVar("AnyEvent", Event, WireEvent)
 
 
 class _Entrance(NamedTuple):
@@ -83,55 +81,44 @@ def recorded_decisions(connection: Connection, follow: KeepGoing | None = None) 
 
 def recorded_events(
     connection: Connection,
-    slot_length: int,
+    slot_length: int | None,
     follow: KeepGoing | None = None,
     key_format: KeyFormat = KeyFormat.TEXT,
     by_timestamp: bool = False,
 ) -> Iterator[Event | Malformed]:
-    """The events in whole slots, in the order in which a worker takes them."""
+    """The events in the order in which a worker takes them. `event_in` explains the arguments."""
     decode = partial(event_in, slot_length=slot_length, key_format=key_format, by_timestamp=by_timestamp)
     return _in_serving_order(connection, decode, follow)
 
 
-def recorded_as_written(
-    connection: Connection,
-    follow: KeepGoing | None = None,
-    key_format: KeyFormat = KeyFormat.TEXT,
-    by_timestamp: bool = False,
-) -> Iterator[WireEvent | Malformed]:
-    """For when the slot length is not known. Durations stay durations, and a record's timestamp becomes a time."""
-    any_slot = Rules(slot_is_known=False)
-
-    def decode(message: Message) -> WireEvent:
-        wire = decode_wire(message.value())
-        event = any_slot.resolve(wire, plain_key(message.key(), key_format))
-        wire.pool = event.pool
-        timestamp = _entry_timestamp(message)
-        if (event.slot is None or by_timestamp) and timestamp > 0:
-            wire.slot = None
-            wire.time = as_time(timestamp * MILLISECOND)
-        return wire
-
-    return _in_serving_order(connection, decode, follow)
-
-
 def event_in(
-    message: Message, slot_length: int, key_format: KeyFormat = KeyFormat.TEXT, by_timestamp: bool = False
+    message: Message, slot_length: int | None, key_format: KeyFormat = KeyFormat.TEXT, by_timestamp: bool = False
 ) -> Event:
-    """A record of the events topic. With `by_timestamp`, its slot is when it entered the topic, whatever it states."""
-    event = decode_event(message.value(), slot_length, plain_key(message.key(), key_format))
+    """A record of the events topic. With `by_timestamp`, its slot is when it entered the topic, whatever it states.
+
+    Without a `slot_length`, times become slots of a second, and a window or lease that is a duration stays that text.
+    Such an event is fit only to be written to a log.
+    """
+    wire = decode_wire(message.value())
+    durations = {} if slot_length else _durations_in(wire)
+    slot_length = slot_length or SECOND
+    one_slot_each = replace(wire, **dict.fromkeys(durations, 1)) if durations else wire
+    event = resolve_event(one_slot_each, slot_length, plain_key(message.key(), key_format))
+    for name, text in durations.items():
+        if getattr(event, name) == 1:  # Otherwise this type of event has no use for the field.
+            setattr(event, name, text)
     if event.slot is None or by_timestamp:
-        event.slot = slot_of_timestamp(_entry_timestamp(message), slot_length)
+        event.slot = slot_of_timestamp(entry_timestamp(message, forwarded_from(message)), slot_length)
     return event
 
 
-def _entry_timestamp(message: Message) -> int:
-    return entry_timestamp(message, forwarded_from(message))
+def _durations_in(wire: WireEvent) -> dict[str, str]:
+    return {name: value for name, value in (("window", wire.window), ("lease", wire.lease)) if is_duration(value)}
 
 
 def _in_serving_order(
-    connection: Connection, decode: Callable[[Message], AnyEvent], follow: KeepGoing | None
-) -> Iterator[AnyEvent | Malformed]:
+    connection: Connection, decode: Callable[[Message], Event], follow: KeepGoing | None
+) -> Iterator[Event | Malformed]:
     """Events as their pools' home partitions hold them. A stray, which entered elsewhere, counts where it came home."""
     topic = connection.topics.events
     partitions = require(connection, topic)
@@ -141,7 +128,7 @@ def _in_serving_order(
         if isinstance(event, Malformed):
             yield event
             continue
-        entrance = _Entrance(event.pool or "", message.partition() or 0)
+        entrance = _Entrance(event.pool, message.partition() or 0)
         offset = message.offset() or 0
         source = forwarded_from(message)
         if home_partition(entrance.pool, partitions) != entrance.partition:
@@ -161,8 +148,8 @@ def _in_serving_order(
 
 
 def _events_at(
-    connection: Connection, wanted: Mapping[_Entrance, range], decode: Callable[[Message], AnyEvent]
-) -> Iterator[AnyEvent]:
+    connection: Connection, wanted: Mapping[_Entrance, range], decode: Callable[[Message], Event]
+) -> Iterator[Event]:
     starts: dict[int, int] = {}
     for entrance, offsets in wanted.items():
         if offsets:
@@ -172,13 +159,13 @@ def _events_at(
     for message, event in _decoded(committed(connection, connection.topics.events, starts=starts), decode):
         if isinstance(event, Malformed):
             continue
-        if message.offset() in wanted.get(_Entrance(event.pool or "", message.partition() or 0), ()):
+        if message.offset() in wanted.get(_Entrance(event.pool, message.partition() or 0), ()):
             yield event
 
 
 def _decoded(
-    messages: Iterator[Message], decode: Callable[[Message], AnyEvent]
-) -> Iterator[tuple[Message, AnyEvent | Malformed]]:
+    messages: Iterator[Message], decode: Callable[[Message], Event]
+) -> Iterator[tuple[Message, Event | Malformed]]:
     """The ticks that workers write for themselves are left out, since in a log they would pass for a producer's."""
     for message in messages:
         try:

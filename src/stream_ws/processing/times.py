@@ -4,6 +4,7 @@ import re
 from datetime import UTC, datetime
 from decimal import Decimal
 from functools import lru_cache
+from typing import TypeGuard
 
 from stream_ws.scheduling.limits import brief
 from stream_ws.scheduling.refusals import Refusal
@@ -39,6 +40,13 @@ def parse_duration(text: str) -> int:
     if parts and all(unit in _UNITS for _, unit in parts):
         return sum(int(Decimal(amount) * _UNITS[unit]) for amount, unit in parts)
     raise Refusal(f"{brief(text)} is not a duration such as 250ms, 30s, 5m, 2h or 1d")
+
+
+def is_duration(value: object) -> TypeGuard[str]:
+    try:
+        return isinstance(value, str) and parse_duration(value) >= 0
+    except Refusal:
+        return False
 
 
 def format_duration(length: int) -> str:

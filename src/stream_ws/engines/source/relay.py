@@ -106,9 +106,8 @@ class Relay:
         for batch in batches:
             self._publish(batch)
         is_waiting = any(partition.paused_until is not None for partition in self._partitions.values())
-        self._status.source_lagging(
-            self._reader.lag() + sum(p.held_back for p in self._partitions.values()), is_waiting
-        )
+        held_back = sum(partition.held_back for partition in self._partitions.values())
+        self._status.source_lagging(self._reader.lag() + held_back, is_waiting)
 
     def _follow_group(self) -> None:
         claims = self._membership.claims()

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
 from enum import StrEnum
 from fnmatch import fnmatchcase
@@ -13,7 +12,7 @@ from stream_ws.errors import StreamWsError
 from stream_ws.processing.events import Event, WireEvent, resolve_event
 from stream_ws.processing.mapping.keys import KeyFormat
 from stream_ws.processing.mapping.values import TimeUnit
-from stream_ws.processing.times import SECOND, SHORTEST_SLOT, parse_duration
+from stream_ws.processing.times import SECOND, SHORTEST_SLOT, is_duration, parse_duration
 from stream_ws.scheduling.refusals import Refusal
 
 EVENT_TYPES: tuple[str, ...] = get_args(get_type_hints(WireEvent)["type"])
@@ -76,18 +75,14 @@ class Rules:
         own_words = CLIENT_TYPES if self.is_foreign else EVENT_TYPES
         return word if word in own_words and word not in self.types.values() else None
 
-    def resolve(self, wire: WireEvent, key: bytes | None = None) -> Event:
+    def resolve(self, wire: WireEvent) -> Event:
         """The event in whole slots. Raises `Refusal` if no worker would accept it."""
-        return resolve_event(wire, self.slot_length if self.slot_is_known else self._slot_that_fits(wire), key)
+        return resolve_event(wire, self.slot_length if self.slot_is_known else self._slot_that_fits(wire))
 
     def _slot_that_fits(self, wire: WireEvent) -> int:
         """A window of 250ms is too short for the assumed slot, but only the worker can tell whether it is for its."""
-        lengths = [self.slot_length]
-        for value in (wire.window, wire.lease):
-            if isinstance(value, str):
-                with suppress(Refusal):
-                    lengths.append(parse_duration(value))
-        return max(min(lengths), SHORTEST_SLOT)
+        lengths = [parse_duration(value) for value in (wire.window, wire.lease) if is_duration(value)]
+        return max(min([self.slot_length, *lengths]), SHORTEST_SLOT)
 
 
 def plain(name: str) -> str:
