@@ -106,6 +106,8 @@ FILES = {
     "units": f"client,arrival,departure,window\nlamp,{NOON}000000000,{NOON + 70}000000,20\nfan,{NOON + 10}000,,20",
     "usual headers": "Event Type,Client ID,Window,Timestamp\n"
     + "".join(f"{event.type},{event.client},{event.window or 'NULL'},{event.slot}000\n" for event in EVENTS),
+    "date and time apart": "Date;Time;Type;Client;Window;Arrived\n01.06.2026;12:00:00;arrival;lamp;20;yes\n"
+    "01.06.2026;12:00:10;arrival;fan;20;yes\n01.06.2026;12:01:10;departure;lamp;;no\n",
     "a column of json": "type\tclient\twindow\ttime\tmore\n"
     + "".join(f'{event.type}\t{event.client}\t20\t{event.slot}\t{{"a": 1}}\n' for event in EVENTS),
     "zip": zipped({"export/stays.csv": TABLE.format(""), "__MACOSX/export/._stays.csv": "x"}),

@@ -133,6 +133,7 @@ def test_stays_are_sorted_last_a_slot_and_overlap_by_the_newest_window(read):
         ("a,April 2026,,2", "arrival 'April 2026' is not a time"),
         ("a,2026-02-30,,2", "is not a time"),
         ("a,2026-04-13 15:00 IST,,2", "names its zone"),
+        (f"a,2026-04-13 15:{'9' * 30},,2", "is not a time"),
         ("a,0,5,2,5", "5 cells"),
         ('"a,0,5,2\nc,0,5,2', "up to line 5"),
     ],

@@ -21,7 +21,7 @@ from stream_ws.recordings.stays import Stay, stay_events
 from stream_ws.scheduling.limits import brief, check_slot
 from stream_ws.scheduling.refusals import Refusal
 
-_MEASURES = ("arrival", "departure", "window", "slot", "time")
+_MEASURES = ("arrival", "departure", "window", "slot", "time", "date")
 _SQL_NULLS = ("NULL", "\\N")  # Only these count in a name, since a client or a pool may really be called "none".
 
 
@@ -81,6 +81,8 @@ class CellReader:
                 wire.lease = self._lease_in_event_log(fields["lease"])
         slot = fields.get("slot", "")
         time = fields.get("time", "")
+        if fields.get("date") and clock_time(time) is not None:  # The day and the time of day have a column each.
+            time = f"{fields['date']} {time}"
         if slot and not means_none(slot):
             wire.slot = self._whole_number("slot", slot)
         elif time and not means_no_time(time):

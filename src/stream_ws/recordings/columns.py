@@ -16,7 +16,7 @@ EVENT_FIELDS = ("type", "client", "window")
 PAPER_NAMES = dict(zip(STAY_FIELDS, ("id", "t_arrive", "t_leave", "size"), strict=True))
 _GTFS_NAMES = dict(zip(STAY_FIELDS, ("trip_id", "start_time", "end_time", "headway_secs"), strict=True))
 _STAY_TABLE_READS = (*STAY_FIELDS, "pool", "stay", "lease")
-_EVENT_LOG_READS = (*EVENT_FIELDS, "pool", "slot", "time", "stay", "lease", *POOL_SETTINGS)
+_EVENT_LOG_READS = (*EVENT_FIELDS, "pool", "slot", "time", "date", "stay", "lease", *POOL_SETTINGS)
 # Headers that can hardly mean anything else. They are read, with a notice, if no header has the field's own name.
 _SYNONYMS = {
     "client": ("client_id", "client_name"),
@@ -62,7 +62,8 @@ def match_columns(headers: Sequence[str], chosen: Mapping[str, str], has_window:
         found = positions.keys() | ({"window"} if has_window else set())
         is_stay_table = found >= {*STAY_FIELDS} and "type" not in chosen
         # A stay table that lacks a column may happen to have one called "type".
-        is_event_log = found >= {*EVENT_FIELDS} and ("arrival" not in found or "type" in chosen)
+        arrival_header = plain({**known, **chosen}.get("arrival", "arrival"))
+        is_event_log = found >= {*EVENT_FIELDS} and ("type" in chosen or arrival_header not in names)
         if (is_stay_table or is_event_log) and positions.keys() >= chosen.keys():
             read = _STAY_TABLE_READS if is_stay_table else _EVENT_LOG_READS
             positions = {field: position for field, position in positions.items() if field in read}
@@ -102,7 +103,7 @@ def missing_columns(survey: Survey, log: Path) -> StreamWsError:
 def _positions(names: list[str], given: Mapping[str, str]) -> dict[str, int]:
     positions = {}
     taken = set(map(plain, given.values()))
-    for field in (*FIELDS, *POOL_SETTINGS):
+    for field in (*FIELDS, *POOL_SETTINGS, "date"):
         if field in given:
             wanted = [plain(given[field])]
         else:

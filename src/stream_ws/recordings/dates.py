@@ -75,7 +75,7 @@ class Dates:
         """Unix nanoseconds. A date without a zone is in UTC."""
         with suppress(ValueError, OverflowError):
             return since_epoch(datetime.fromisoformat(cell))
-        with suppress(ValueError, OverflowError):
+        with suppress(ValueError, ArithmeticError):
             if len(cell) < 100:
                 return _parse_loosely(cell, self._order)
         raise Refusal(f"{brief(cell)} is not a time, or names its zone other than as UTC or an offset")
