@@ -42,6 +42,8 @@ NAMES = {
     "kafka.transactions.persist": "kafka.transactional.persist",
     "kafka.transactions.put": "kafka.producing.put",
     "kafka.transactions.wait_for_room": "kafka.producing.wait_for_room",
+    "local.demo.endlessly": "local.demo_events.repeated",
+    "local.demo.pace": "local.demo_events.pace",
     "processing.ground.Ground": "processing.fixed_settings.FixedSettings",
     "processing.table.CHECKPOINT_KEY": "processing.checkpoint.CHECKPOINT_KEY",
     "processing.table.Stored": "processing.versions.Stored",

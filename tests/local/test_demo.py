@@ -9,11 +9,13 @@ from rich.console import Console
 
 from stream_ws import Pool, Settings
 from stream_ws.cli.demo_view import DemoView
+from stream_ws.local.demo import Demo
 from stream_ws.local.demo_events import policies_for
+from stream_ws.monitoring.status import Status
 from stream_ws.processing.events import Event
 from stream_ws.scheduling.policies import POLICIES
 from tests.support.commands import COMMAND, stream_ws, wait_for
-from tests.support.histories import apply, history, interleaved, write_lines
+from tests.support.histories import apply, entries, history, interleaved, write_lines
 from tests.support.wheels import unpack_new_wheel
 
 
@@ -77,6 +79,14 @@ def test_the_demo_plays_another_systems_log_under_a_cap_and_a_lease(tmp_path):
     assert "line 3: refused" in done.stderr
     assert "cap=1 turned_away=1 expired=2 stale=1" in done.stdout
     assert "verified" in done.stdout
+
+
+def test_a_program_can_play_a_log_and_check_it_as_in_the_first_release(own_broker):
+    events = history(1, 50)
+    demo = Demo(own_broker.servers, Settings(), ["p"], Status())
+    demo.play(events, speed=1000, frame=lambda: None)
+    assert demo.check(entries(events)).passed
+    assert not demo.check(entries(events[1:])).passed
 
 
 def test_a_cap_in_the_log_leaves_out_the_policies_that_cannot_hold_it():

@@ -49,7 +49,7 @@ class Demo:
         self._settings = replace(settings, pool_policies=pool_policies, clock=Clock.EVENT, lead=0)
         self._status = status
         self._policies = policies
-        self._working: Future[None] = Future()
+        self._working: Future[None] | None = None
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -62,9 +62,14 @@ class Demo:
                 self._catch_up(frame=lambda: None)
             finally:
                 worker.stop()
+                self._working = None
 
     def play(self, events: Iterable[Event], speed: float, frame: Callable[[], object]) -> None:
-        """Within `working`, feed the events to every policy. `frame` is called often until all are scheduled."""
+        """Feed the events to every policy, and call `frame` often until all are scheduled."""
+        if self._working is None:
+            with self.working():
+                self.play(events, speed, frame)
+            return
         settings = self._settings
         interrupted = threading.Event()
         events = takewhile(lambda _: not interrupted.is_set(), events)
@@ -80,11 +85,14 @@ class Demo:
         feeding.result()
         self._catch_up(frame)
 
-    def check(self) -> Verdict:
-        """Read the events and the decisions back from Kafka, and verify them. The live page may have added events."""
+    def check(self, entries: Sequence[LoggedEvent] | None = None) -> Verdict:
+        """Verify the decisions against `entries`, or by default against the events in Kafka, the live page's too."""
         settings = self._settings
-        recorded = recorded_events(self.connection, settings.slot_length)
-        log = (LoggedEvent(line, event) for line, event in enumerate(recorded, 1) if isinstance(event, Event))
+        if entries is None:
+            events = recorded_events(self.connection, settings.slot_length)
+        else:
+            events = self._for_each_policy(entry.event for entry in entries)
+        log = (LoggedEvent(line, event) for line, event in enumerate(events, 1) if isinstance(event, Event))
         return verify(
             log,
             recorded_decisions(self.connection),
@@ -116,7 +124,7 @@ class Demo:
         processed = self._processed()
         deadline = time.monotonic() + _STALL_SECONDS
         while not is_done():
-            if self._working.done():
+            if self._working and self._working.done():
                 self._working.result()
             if self._processed() > processed:
                 processed = self._processed()

@@ -32,7 +32,7 @@ def pace(events: Sequence[Event], slot_length: int) -> float:
     return real_seconds / seconds_to_watch
 
 
-def repeated(events: Sequence[Event], again: Callable[[], bool]) -> Iterator[Event]:
+def repeated(events: Sequence[Event], again: Callable[[], bool] = lambda: True) -> Iterator[Event]:
     """The events, and then the same in later slots for as long as `again` says so."""
     yield from events
     span = _slots_spanned(events)
