@@ -28,9 +28,9 @@ def compare(
     log: Log,
     reading: ReadingOptions,
     dials: Dials,
-    pool_options: PoolOptions,
     limits: LimitOptions,
     report: Annotated[Path | None, option("--report", "Also write a page of plots.", metavar="FILE.html")] = None,
+    pool_options: PoolOptions = PoolOptions(),  # noqa: B008
     jobs: Annotated[int | None, option("--jobs", _JOBS_HELP, min=1, max=256)] = None,
 ) -> None:
     """Find how many channels a log needs, and under which policy."""

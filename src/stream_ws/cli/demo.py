@@ -45,12 +45,12 @@ Server = TypeVar("Server")
 def demo(
     reading: ReadingOptions,
     dials: Dials,
-    pool_options: PoolOptions,
     metrics: MetricsOptions,
     log: Annotated[
         Path | None, typer.Argument(metavar="[LOG]", help="An event log to play, instead of a generated workload.")
     ] = None,
     forever: Annotated[bool, option("--forever", "Play the events again and again, until interrupted.")] = False,
+    pool_options: PoolOptions = PoolOptions(),  # noqa: B008
     page_port: Annotated[
         int, option("--page-port", "The live page's port on loopback; 0 picks one.", min=0, max=65535)
     ] = DEFAULT_PORT,
@@ -89,8 +89,7 @@ def demo(
 
 def _settings(reading: ReadingOptions, dials: Dials, pool_options: PoolOptions) -> Settings:
     length = slot_length(reading.slot)
-    lease_slots = pool_options.lease_slots(length)
-    lease = None if lease_slots is None else lease_slots * length
+    lease = pool_options.lease_length(length)
     return Settings(dials.policy_settings(), slot_length=length, max_channels=pool_options.cap(), lease=lease)
 
 

@@ -80,6 +80,11 @@ class PoolOptions:
             raise StreamWsError(f"--lease: {refusal}") from None
         return slots if isinstance(slots, int) else None
 
+    def lease_length(self, slot_length: int) -> int | None:
+        """The lease as a duration, which is how `Settings` holds it."""
+        slots = self.lease_slots(slot_length)
+        return None if slots is None else slots * slot_length
+
 
 @dataclass
 class Dials:
@@ -110,7 +115,6 @@ class PolicyOptions(PoolOptions, Dials):
 
     def settings(self, slot: str, clock: Clock, lead: str, limits: Limits) -> Settings:
         length = slot_length(slot)
-        lease_slots = self.lease_slots(length)
         try:
             return Settings(
                 policy=self.policy_settings(self.policy),
@@ -120,7 +124,7 @@ class PolicyOptions(PoolOptions, Dials):
                 lead=lead_length(lead),
                 limits=limits,
                 max_channels=self.cap(),
-                lease=None if lease_slots is None else lease_slots * length,
+                lease=self.lease_length(length),
             )
         except Refusal as refusal:
             raise StreamWsError(f"--max-channels: {refusal}") from None

@@ -22,12 +22,12 @@ def record(
     kafka: KafkaOptions,
     decisions: Annotated[bool, option("--decisions", "Record the decisions instead of the events.")] = False,
     follow: Annotated[bool, option("--follow", "Go on past the present end, until interrupted.")] = False,
+    slot: DeploymentSlot = None,
+    out: Out = STANDARD_STREAM,
     timestamps: Annotated[
         bool, option("--timestamps", "Time each event by its record's timestamp, whatever time it states.")
     ] = False,
-    slot: DeploymentSlot = None,
     key_format: KeyFormatOption = KeyFormat.TEXT,
-    out: Out = STANDARD_STREAM,
 ) -> None:
     """Write the committed events, or decisions, to a log."""
     connection = kafka.connection()

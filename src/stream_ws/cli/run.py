@@ -59,7 +59,6 @@ def run(
     policy: PolicyOptions,
     limits: LimitOptions,
     metrics: MetricsOptions,
-    source: SourceOptions,
     clock: Annotated[Clock, option("--clock", "Whose time counts: this machine's, or the events' own.")] = Clock.WALL,
     lead: Annotated[
         str | None,
@@ -88,6 +87,7 @@ def run(
             "--stuck-after", "How long the worker may make no progress before /healthz fails.", metavar="DURATION"
         ),
     ] = f"{STUCK_AFTER:.0f}s",
+    source: SourceOptions = SourceOptions(),  # noqa: B008
 ) -> None:
     """Run the service: schedule the events topic until SIGTERM."""
     default_lead = "1s" if clock is Clock.WALL else "0s"

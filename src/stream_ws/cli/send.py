@@ -24,10 +24,10 @@ def send(
     kafka: KafkaOptions,
     topics: TopicOptions,
     limits: LimitOptions,
-    slot: DeploymentSlot = None,
     speed: Annotated[
         float, option("--speed", "1 is real time and 60 a minute a second; 0 is as fast as Kafka takes them.")
     ] = 0,
+    slot: DeploymentSlot = None,
 ) -> None:
     """Send a log to the events topic. Durations and times go as they are written, for the worker to convert."""
     if not speed >= 0:

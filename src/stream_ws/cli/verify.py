@@ -25,11 +25,11 @@ def verify(
     log: Log,
     decisions: Annotated[Path, typer.Argument(metavar="DECISIONS", help="The decisions as JSON Lines, from seq 1.")],
     reading: ReadingOptions,
-    policy: PolicyOptions,
     limits: LimitOptions,
     clock: Annotated[Clock | None, option("--clock", _CLOCK_HELP)] = None,
     lead: Annotated[str | None, option("--lead", _LEAD_HELP, metavar="DURATION")] = None,
     max_delay: Annotated[str | None, option("--max-delay", _DELAY_HELP, metavar="DURATION")] = None,
+    policy: PolicyOptions = PolicyOptions(),  # noqa: B008
 ) -> None:
     """Prove that decisions serve a log in time, with no collision and no missed window. Give it the run's options."""
     if log == decisions == STANDARD_STREAM:
