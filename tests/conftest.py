@@ -6,7 +6,7 @@ import uuid
 import pytest
 from hypothesis import HealthCheck, settings
 
-from stream_ws.local.broker import LocalBroker
+from stream_ws.local.broker import QUICK_START, LocalBroker
 from tests.support.brokers import any_broker
 from tests.support.deployment import Deployment
 from tests.support.release import NoHistory, first_release
@@ -18,6 +18,10 @@ settings.load_profile("quick")
 for variable in [name for name in os.environ if name.startswith("STREAM_WS_")]:
     if variable not in ("STREAM_WS_CACHE_DIR", "STREAM_WS_MAVEN_URL"):
         del os.environ[variable]
+
+# The tests start hundreds of short-lived Pythons and dozens of JVMs, so most of their time would go into compiling.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ["JDK_JAVA_OPTIONS"] = QUICK_START
 
 
 def pytest_collection_modifyitems(items):
