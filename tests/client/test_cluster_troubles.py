@@ -65,7 +65,7 @@ def test_while_kafka_is_away_a_member_falls_silent_after_its_lease_and_a_gateway
         joining(deployment, "a", 1, "p", on_notice=on_notice) as member,
     ):
         next(member)
-        broker.stop()
+        deployment.stop_broker(broker)
         stopped_at = time.time()
         for turn in member:
             if came_back_at:

@@ -4,6 +4,7 @@ import json
 import math
 import signal
 import subprocess
+import time
 from contextlib import suppress
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
@@ -132,6 +133,18 @@ class Deployment:
         arguments = [*(fault.command if fault else command), *map(str, self.run_flags(*flags))]
         self.workers.append(WorkerProcess(arguments, self._directory / f"worker-{len(self.workers)}.log"))
         return self.workers[-1]
+
+    def stop_broker(self, broker):
+        """Stop a lone broker under the workers. They may be within a transaction, but Kafka is not just ending one.
+
+        Kafka 4.4 could leave that one hanging, as docs/data-loss.md explains, and no worker can get past it.
+        """
+        for worker in self.workers:
+            worker.freeze()
+        time.sleep(1)
+        broker.stop()
+        for worker in self.workers:
+            worker.wake()
 
     def refused_start(self, *flags):
         return refusal(*self.run_flags(*flags))

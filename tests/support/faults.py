@@ -80,7 +80,7 @@ class Storm:
             self._workers.append(self._start())
 
     def restart_broker(self):
-        self._broker.stop()
+        self._deployment.stop_broker(self._broker)
         self._broker.start()
 
 

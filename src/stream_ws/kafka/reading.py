@@ -16,10 +16,12 @@ from stream_ws.kafka.connection import Connection, Isolation, is_permanent
 from stream_ws.kafka.disposal import PATIENCE_SECONDS, discard
 from stream_ws.kafka.metadata import NotAllowed
 from stream_ws.kafka.retries import retry, warn
+from stream_ws.kafka.stalls import StallWatch
 
 LOOKUP_SECONDS = 20
 BATCH = 5000
 
+_LOOK_SECONDS = 1
 _OFFSET_GONE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION, KafkaError.OFFSET_OUT_OF_RANGE)
 
 
@@ -73,6 +75,8 @@ class Reader:
         self._silent_since = 0.0
         self._latest_error: KafkaError | None = None
         self._gone: set[int] = set()  # `take` has yet to raise `OffsetGone` for these partitions.
+        self._stall_watch = StallWatch(topic)
+        self._looked_at = time.monotonic()  # This is when the stall watch was last told the positions.
         self._consumer = self._connect()
 
     def __enter__(self) -> Self:
@@ -93,6 +97,7 @@ class Reader:
     def stop(self, partition: int) -> None:
         self._silent.discard(partition)
         self._gone.discard(partition)
+        self._stall_watch.forget(partition)
         if self.positions.pop(partition, None) is not None:
             self._consumer.incremental_unassign([TopicPartition(self.topic, partition)])
 
@@ -103,11 +108,7 @@ class Reader:
 
     def lag(self) -> int:
         """How many offsets remained to be read at the latest fetch."""
-        total = 0
-        for partition, position in self.positions.items():
-            _, end = self._consumer.get_watermark_offsets(TopicPartition(self.topic, partition), cached=True)
-            total += max(end - position, 0)
-        return total
+        return sum(max(self._known_end(partition) - position, 0) for partition, position in self.positions.items())
 
     def take(self, timeout: float, most: int = BATCH) -> dict[int, list[Message]]:
         """Wait for a first record, then take what else is at hand, by partition.
@@ -119,6 +120,7 @@ class Reader:
         if self._gone and not taken:
             partition = self._gone.pop()
             raise OffsetGone(self.topic, partition, self.positions[partition])
+        self._look_for_stalls()
         return taken
 
     def until(
@@ -127,6 +129,18 @@ class Reader:
         """Records, until every partition's position has reached its end. The last batch may run past it."""
         while any(self.positions[partition] < end for partition, end in ends.items()) and keep_going():
             yield from self.take(0.1).values()
+
+    def _known_end(self, partition: int) -> int:
+        """The partition's end as of the latest fetch, with open transactions. It is negative before the first fetch."""
+        _, end = self._consumer.get_watermark_offsets(TopicPartition(self.topic, partition), cached=True)
+        return end
+
+    def _look_for_stalls(self) -> None:
+        if time.monotonic() - self._looked_at < _LOOK_SECONDS:
+            return
+        self._looked_at = time.monotonic()
+        for partition, position in self.positions.items():
+            self._stall_watch.note(partition, position, self._known_end(partition))
 
     def _consume(self, timeout: float, most: int) -> list[Message]:
         messages = self._consumer.consume(1, timeout)

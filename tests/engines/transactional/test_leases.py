@@ -94,7 +94,7 @@ def test_after_the_broker_was_stopped_for_longer_than_the_lease_nobody_who_renew
         with renewing(deployment, alive, home_partition("p", PARTITIONS)):
             deployment.send(arrivals(["silent"]))
             wait_for(lambda: len({decision.client for decision in deployment.decisions()}) == 11, "allocations")
-            own_broker.stop()
+            deployment.stop_broker(own_broker)
             time.sleep(9)
             own_broker.start()
             wait_for(lambda: released(deployment), "the silent client's release", 120)
