@@ -45,7 +45,6 @@ NAMES = {
     "local.demo.endlessly": "local.demo_events.repeated",
     "local.demo.pace": "local.demo_events.pace",
     "processing.ground.Ground": "processing.fixed_settings.FixedSettings",
-    "processing.table.CHECKPOINT_KEY": "processing.checkpoint.CHECKPOINT_KEY",
     "processing.table.Stored": "processing.versions.Stored",
     "processing.table.checkpoint_record": "processing.checkpoint.checkpoint_record",
     "processing.table.pool_records": "processing.table_writing.pool_records",

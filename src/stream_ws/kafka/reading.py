@@ -6,6 +6,7 @@ markers or compacted away, so it is reached by the reader's position, never by s
 """
 
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple, Self
 
@@ -16,6 +17,7 @@ from stream_ws.kafka.connection import Connection, Isolation, is_permanent
 from stream_ws.kafka.disposal import PATIENCE_SECONDS, discard
 from stream_ws.kafka.metadata import NotAllowed
 from stream_ws.kafka.retries import retry, warn
+from stream_ws.kafka.runs import runs_of
 from stream_ws.kafka.stalls import StallWatch
 
 LOOKUP_SECONDS = 20
@@ -153,22 +155,24 @@ class Reader:
     def _group(self, messages: list[Message]) -> dict[int, list[Message]]:
         """Sort records by partition, and advance the positions past them."""
         taken: dict[int, list[Message]] = {}
-        for message in messages:
-            partition = message.partition() or 0
-            offset = message.offset() or 0
-            error = message.error()
+        for run in runs_of(messages):
+            partition = run[0].partition() or 0
+            error = run[0].error()
             if error and error.code() != KafkaError._PARTITION_EOF:
                 self._note_fetch_error(error, partition)
                 continue
             position = self.positions.get(partition)
-            if position is None or offset < position:  # It was fetched before the partition was stopped or moved.
+            last_offset = run[-1].offset() or 0
+            # What lies before the position was fetched before the partition was stopped or moved.
+            if position is None or last_offset < position:
                 continue
             self._silent.discard(partition)
             if not error:
-                self.positions[partition] = offset + 1
-                taken.setdefault(partition, []).append(message)
-            elif offset > position:
-                self.positions[partition] = offset
+                self.positions[partition] = last_offset + 1
+                first_new = bisect_left(run, position, key=lambda record: record.offset() or 0)
+                taken.setdefault(partition, []).extend(run[first_new:])
+            elif last_offset > position:
+                self.positions[partition] = last_offset
                 taken.setdefault(partition, [])
         return taken
 

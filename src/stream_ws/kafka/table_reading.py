@@ -48,15 +48,10 @@ def read_table(
         heard_at = time.monotonic()
         while keep_going() and (reader.positions[partition] < span.end or not at_checkpoint):
             messages = reader.take(0.1).get(partition, [])
-            for message in messages:
-                key = message.key()
-                value = message.value()
-                # Only tombstones have headers, and asking every row for them would slow a restore.
-                snapshot.add(key, value, message.headers() if value is None else None)
-                at_checkpoint = key == CHECKPOINT_KEY
-                if at_checkpoint and (message.offset() or 0) >= span.end:
-                    return span
+            if snapshot.add_records(messages, span.end):
+                return span
             if messages:
+                at_checkpoint = messages[-1].key() == CHECKPOINT_KEY
                 heard_at = time.monotonic()
             silence = time.monotonic() - heard_at
             if silence > _HELD_UP_SECONDS:

@@ -6,14 +6,17 @@ checkpoint. A transaction writes the checkpoint last, so the records up to any c
 
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Final
 
 import msgspec
 from msgspec.structs import force_setattr
 
-from stream_ws.processing.checkpoint import Checkpoint, decode_checkpoint
+from stream_ws.errors import StreamWsError
+from stream_ws.processing.checkpoint import CHECKPOINT_KEY, Checkpoint, decode_checkpoint
+from stream_ws.processing.fixed_settings import START_AFRESH
 from stream_ws.processing.pools import Pools
+from stream_ws.processing.records import Record
 from stream_ws.processing.rollback_guard import GUARD_KEY_LENGTH
 from stream_ws.processing.settings import Settings
 from stream_ws.processing.table_writing import FAREWELL_HEADER
@@ -30,20 +33,58 @@ _decode_farewell: Final = msgspec.json.Decoder(tuple[Decision, ...]).decode
 
 
 class Snapshot:
-    """The latest value of each key, gathered from a table's records. With `only`, it keeps just that pool."""
+    """The latest value of each key, gathered from a table's records. With `only`, it keeps just that pool.
 
-    def __init__(self, only: str | None = None) -> None:
+    A record that cannot be read raises `StreamWsError`, unless the snapshot is `forgiving`. Then it is left out, and
+    counted.
+    """
+
+    def __init__(self, only: str | None = None, forgiving: bool = False) -> None:
         self.checkpoint: Checkpoint | None = None
         self.headers: dict[str, Header] = {}
         self.rows: defaultdict[str, dict[str, Row]] = defaultdict(dict)
         # For each pool, the last decisions of each client whose release had not started when the header was written.
         # The release is the last of them.
         self.departed: defaultdict[str, list[tuple[Decision, ...]]] = defaultdict(list)
+        self.unreadable = 0
+        self.first_damage = ""  # What was wrong with the first record that was left out.
         self._only = only
+        self._forgiving = forgiving
         self._splits: dict[tuple[int, ...], tuple[int, ...]] = {}
 
     def add(self, key: bytes | None, value: bytes | None, headers: Any = None) -> None:
         """`headers` are the record's Kafka headers. Only `departed` needs them."""
+        try:
+            self._add(key, value, headers)
+        except StreamWsError as error:
+            if not self._forgiving:
+                raise
+            self.unreadable += 1
+            self.first_damage = self.first_damage or str(error).removesuffix(f": {START_AFRESH}")
+
+    def add_records(self, records: Sequence[Record], end: int) -> bool:
+        """Add records of the table, and return True on reaching a checkpoint whose offset is `end` or later."""
+        for record in records:
+            key = record.key()
+            value = record.value()
+            # Only tombstones have headers, and asking every row for them would slow a restore.
+            self.add(key, value, record.headers() if value is None else None)
+            if key == CHECKPOINT_KEY and record.offset() >= end:
+                return True
+        return False
+
+    def into_pools(self, settings: Settings) -> Pools:
+        """Rebuild the pools. Each row is given up as it is used, so that a large pool is never held twice."""
+        pools = Pools(settings)
+        for name, header in self.headers.items():
+            rows = self.rows.pop(name, {})
+            pools.adopt(restore_pool(name, header, _drain(rows), settings))
+        for name, rows in self.rows.items():
+            if rows:
+                raise damaged_table(f"rows of pool {brief(name)} without its header")
+        return pools
+
+    def _add(self, key: bytes | None, value: bytes | None, headers: Any) -> None:
         try:
             path = _decode_key(key or b"")
         except ValueError:
@@ -62,17 +103,6 @@ class Snapshot:
             self.rows[pool].pop(path[1], None)
             if headers:
                 self._add_farewell(pool, dict(headers).get(FAREWELL_HEADER))
-
-    def into_pools(self, settings: Settings) -> Pools:
-        """Rebuild the pools. Each row is given up as it is used, so that a large pool is never held twice."""
-        pools = Pools(settings)
-        for name, header in self.headers.items():
-            rows = self.rows.pop(name, {})
-            pools.adopt(restore_pool(name, header, _drain(rows), settings))
-        for name, rows in self.rows.items():
-            if rows:
-                raise damaged_table(f"rows of pool {brief(name)} without its header")
-        return pools
 
     def _add_header(self, pool: str, header: Header) -> None:
         self.headers[pool] = header
@@ -103,5 +133,7 @@ def restore_pool(name: str, header: Header, rows: Iterable[Row], settings: Setti
 
 
 def _drain(rows: dict[str, Row]) -> Iterator[Row]:
-    while rows:
-        yield rows.popitem()[1]
+    remaining = list(rows.values())
+    rows.clear()
+    while remaining:
+        yield remaining.pop()
