@@ -30,7 +30,8 @@ from tests.support.release import first_release
 POOLS = 48
 RATE = 1000  # Latency is measured at this many events a second,
 SECONDS = 10  # for this long.
-REPEATS = 3
+REPEATS = 5
+LATENCY_REPEATS = 3
 PARTITIONS = range(DEFAULT_PARTITIONS)
 BATCH = BATCH_SIZES[Clock.EVENT]
 _prefixes = (f"bench{number}" for number in count())
@@ -50,9 +51,9 @@ def contenders():
     return [
         Contender("bare loop", [sys.executable, "-m", "benchmarks.rivals", "bare"], is_rival=True),
         Contender("lazy", [*COMMAND, "run", "--policy", "lazy"], released="first release, lazy"),
-        Contender("adaptive", [*COMMAND, "run"], released="first release, adaptive"),
-        Contender("adaptive, leased, 9 in 10 renewals", [*COMMAND, "run", "--lease", "1h"], has_renewals=True),
         Contender("first release, lazy", [*release, "run", "--policy", "lazy"]),
+        Contender("adaptive, leased, 9 in 10 renewals", [*COMMAND, "run", "--lease", "1h"], has_renewals=True),
+        Contender("adaptive", [*COMMAND, "run"], released="first release, adaptive"),
         Contender("first release, adaptive", [*release, "run"]),
         Contender("Quix Streams, counting", [".venv/quix/bin/python", "-m", "benchmarks.rivals", "quix"], True, True),
         Contender("Faust engine, adaptive", [*COMMAND, "run", "--engine", "faust"], is_slow=True),
@@ -168,24 +169,31 @@ def main():
         throughput(entrants[0], broker.servers, events)  # This warms the JVM.
         for repeat in range(REPEATS):
             for contender in entrants:
-                if contender.is_slow and repeat > 0:
-                    continue
-                backlog = renewals if contender.has_renewals else events
-                rates[contender.name].append(throughput(contender, broker.servers, backlog))
-                # A renewal has no answer to time, and the first release is here only for its rate.
-                if not contender.has_renewals and not contender.name.startswith("first release"):
+                if repeat == 0 or not contender.is_slow:
+                    backlog = renewals if contender.has_renewals else events
+                    rates[contender.name].append(throughput(contender, broker.servers, backlog))
+        # A renewal has no answer to time, and the first release is here only for its rate.
+        timed = [one for one in entrants if not one.has_renewals and not one.name.startswith("first release")]
+        for repeat in range(LATENCY_REPEATS):
+            for contender in timed:
+                if repeat == 0 or not contender.is_slow:
                     waits[contender.name].append(latencies(contender, broker.servers, events))
-    report(entrants, {name: median(runs) for name, runs in rates.items()}, waits)
+    report(entrants, rates, waits)
+
+
+def paired_ratio(rates, other_rates):
+    """The machine's speed drifts, so each run is compared with the other contender's run of the same round."""
+    return median(rate / other for rate, other in zip(rates, other_rates, strict=False))
 
 
 def report(entrants, rates, waits):
     header("one worker", "events/s", "of the bare loop", "of the first release", "median, ms", "p99, ms", "p99 / bare")
     bare_tail = median(tail for _, tail in waits["bare loop"])
     for contender in entrants:
-        rate = rates[contender.name]
-        gain = f"{rate / rates[contender.released]:.2f}" if contender.released else ""
+        runs = rates[contender.name]
+        gain = f"{paired_ratio(runs, rates[contender.released]):.2f}" if contender.released else ""
         latency = ["", "", ""]
         if contender.name in waits:
             middle, tail = map(median, zip(*waits[contender.name], strict=True))
             latency = [f"{middle:.0f}", f"{tail:.0f}", f"{tail / bare_tail:.2f}"]
-        row(contender.name, f"{rate:,.0f}", f"{rate / rates['bare loop']:.2f}", gain, *latency)
+        row(contender.name, f"{median(runs):,.0f}", f"{paired_ratio(runs, rates['bare loop']):.2f}", gain, *latency)

@@ -6,6 +6,8 @@ import tempfile
 import time
 from pathlib import Path
 from random import Random
+from statistics import median
+from typing import NamedTuple
 
 import psutil
 
@@ -16,7 +18,9 @@ from tests.support.commands import COMMAND
 from tests.support.deployment import Deployment
 from tests.support.release import first_release
 
-MILLION, ACTIVE = 1_000_000, 1000
+MILLION = 1_000_000
+ACTIVE = 1000
+RESTORES = 3
 
 
 def arrivals():
@@ -42,14 +46,38 @@ def peak_megabytes(process, is_done):
     return peak / 1e6
 
 
+class Run(NamedTuple):
+    seconds: float  # From the worker's start until it had all the rounds.
+    megabytes: float
+    restore_seconds: float  # The longest restore of a partition, as the worker logged it.
+
+
 def serve(deployment, rounds, *flags, command=COMMAND):
-    """Seconds from a worker's start until it has this many rounds, and its peak memory."""
     began = time.monotonic()
     worker = deployment.worker(*flags, command=command)
     peak = peak_megabytes(worker.process, lambda: worker.metric("all_rounds") == rounds)
     seconds = time.monotonic() - began
     worker.stop()
-    return seconds, peak
+    return Run(seconds, peak, max(line["seconds"] for line in worker.logged("restored")))
+
+
+def large_pool(deployment, policy):
+    """Build a pool, and then have this release and the first restore it in turn. Returns the cells of its row."""
+    deployment.send(arrivals())
+    built = serve(deployment, MILLION, "--policy", policy)
+    restores = []
+    ratios = []
+    for _ in range(RESTORES):
+        restores.append(serve(deployment, MILLION, "--policy", policy))
+        released = serve(deployment, MILLION, "--policy", policy, command=first_release().command)
+        ratios.append(restores[-1].restore_seconds / released.restore_seconds)
+    return (
+        f"{built.seconds:.0f}",
+        f"{built.megabytes:.0f}",
+        f"{median(run.restore_seconds for run in restores):.1f}",
+        f"{max(run.megabytes for run in restores):.0f}",
+        f"{median(ratios):.2f}",
+    )
 
 
 def replay(log):
@@ -73,11 +101,7 @@ def main():
         )
         for policy in ("lazy", "adaptive"):
             with Deployment(broker.servers, policy, directory) as deployment:
-                deployment.send(arrivals())
-                built = serve(deployment, MILLION, "--policy", policy)
-                restored = serve(deployment, MILLION, "--policy", policy)
-                released, _ = serve(deployment, MILLION, "--policy", policy, command=first_release().command)
-                row(policy, *(f"{figure:.0f}" for figure in (*built, *restored)), f"{restored[0] / released:.2f}")
+                row(policy, *large_pool(deployment, policy))
         print()
         header(f"events, with {ACTIVE:,} clients active", "replay, peak MB", "run, peak MB")
         for events in (MILLION // 4, MILLION):
@@ -86,4 +110,4 @@ def main():
             replayed = replay(log.name)
             with Deployment(broker.servers, f"churn{events}", directory) as deployment:
                 deployment.send(churn(events))
-                row(f"{events:,}", f"{replayed:.0f}", f"{serve(deployment, events - ACTIVE)[1]:.0f}")
+                row(f"{events:,}", f"{replayed:.0f}", f"{serve(deployment, events - ACTIVE).megabytes:.0f}")
