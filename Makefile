@@ -9,7 +9,7 @@ demo: .venv/.local
 	$(BIN)/stream-ws demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal
 
 # .venv runs the source as it stands. build/compiled holds the package as a wheel has it, with the scheduler compiled.
 compiled: .venv/.dev

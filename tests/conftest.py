@@ -21,7 +21,7 @@ for variable in [name for name in os.environ if name.startswith("STREAM_WS_")]:
 
 # The tests start hundreds of short-lived Pythons and dozens of JVMs, so most of their time would go into compiling.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-os.environ["JDK_JAVA_OPTIONS"] = QUICK_START
+os.environ["JDK_JAVA_OPTIONS"] = f"{QUICK_START} -XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
 
 
 def pytest_collection_modifyitems(items):
