@@ -24,7 +24,6 @@ from tests.support.release import first_release
 WORKLOADS = ("uniform", "normal", "powers-of-two", "wide", "vehicle-bus", "shift-change")
 SEEDS = range(100, 110)
 SMALL_POOL_SEEDS = range(100, 150)  # A small pool's figures vary more from draw to draw.
-TIMETABLE = Path(os.environ.get("TIMETABLE", "../shared/data/sao_paulo_frequencies.csv"))
 
 # The first release runs this. It reads logs of (client, window, slot), and prints each one's figures.
 PLAY_LOGS = """
@@ -41,8 +40,9 @@ for log in msgspec.json.decode(sys.stdin.buffer.read()):
 def logs_by_workload():
     logs = {name: [list(generate(name, seed=seed)) for seed in SEEDS] for name in WORKLOADS}
     logs["uniform, 400 clients"] = [list(generate("uniform", 400, seed=seed)) for seed in SMALL_POOL_SEEDS]
-    if TIMETABLE.exists():
-        logs[TIMETABLE.stem] = [[entry.event for entry in read_log(TIMETABLE, LogOptions(10 * SECOND))]]
+    if "TIMETABLE" in os.environ:
+        timetable = Path(os.environ["TIMETABLE"])
+        logs[timetable.stem] = [[entry.event for entry in read_log(timetable, LogOptions(10 * SECOND))]]
     return logs
 
 

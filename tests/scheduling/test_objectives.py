@@ -1,6 +1,8 @@
 """How good the policies are. `make bench` has the full table; these hold its shape on other seeds."""
 
+import os
 from itertools import pairwise
+from pathlib import Path
 from random import Random
 from statistics import mean
 
@@ -11,7 +13,6 @@ from stream_ws import PolicySettings, Pool
 from stream_ws.recordings.options import LogOptions
 from stream_ws.recordings.reading import read_log
 from stream_ws.recordings.workloads import generate
-from tests.support.commands import SAO_PAULO, needs_sao_paulo
 from tests.support.histories import apply
 
 # Measured with independent sketches of preemptive, lazy and classified.
@@ -59,9 +60,9 @@ def test_adaptive_meets_its_targets(workload, clients, most):
     assert mean(run.retimes / run.rounds for run in runs) <= 0.3
 
 
-@needs_sao_paulo
+@pytest.mark.skipif("SAO_PAULO" not in os.environ, reason="SAO_PAULO names no copy of that city's frequencies.txt")
 def test_every_policy_meets_its_figure_on_a_real_timetable():
-    events = [entry.event for entry in read_log(SAO_PAULO, LogOptions(slot_length=10**10))]
+    events = [entry.event for entry in read_log(Path(os.environ["SAO_PAULO"]), LogOptions(slot_length=10**10))]
     measured = [figures(policy, events).mean_objective for policy in PAPER_POLICIES]
     assert measured == pytest.approx((1.63, 1.50, 2.07), abs=0.1)
     assert figures("adaptive", events).mean_objective <= 1.11

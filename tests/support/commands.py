@@ -9,8 +9,6 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "stream_ws"]
-SAO_PAULO = ROOT.parent / "shared/data/sao_paulo_frequencies.csv"
-needs_sao_paulo = pytest.mark.skipif(not SAO_PAULO.exists(), reason="São Paulo's timetable is not ours to ship")
 
 
 def needs(tool, *_):

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import time
+from random import Random
 
 import pytest
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic
@@ -12,7 +13,7 @@ from stream_ws.kafka.topics import partition_counts
 from stream_ws.processing.events import Event, encode
 from stream_ws.processing.records import SOURCE_HEADER
 from stream_ws.processing.routing import home_partition
-from tests.support.commands import SAO_PAULO, needs, needs_sao_paulo, stream_ws, wait_for
+from tests.support.commands import needs, stream_ws, wait_for
 from tests.support.deployment import PARTITIONS, pool_at
 from tests.support.histories import by_pool, decide, entries, history, interleaved, write_lines
 
@@ -32,16 +33,28 @@ def test_run_equals_replay_across_a_sigkill_and_a_restart(deployment):
     assert second.logged("stopped")
 
 
-@needs_sao_paulo
-def test_a_real_timetable_goes_through_send_run_record_and_verify(deployment, tmp_path):
-    stream_ws("send", SAO_PAULO, "--slot", "10s", *deployment.flags)
-    stream_ws("replay", SAO_PAULO, "--slot", "10s", "--out", tmp_path / "replayed")
+def write_timetable(path):
+    """A GTFS frequencies.txt of 200 lines, each of which runs for a few hours with another headway in each."""
+    random = Random(0)
+    rows = ["trip_id,start_time,end_time,headway_secs"]
+    for line in range(200):
+        first_hour = random.randrange(4, 20)
+        for hour in range(first_hour, first_hour + random.randrange(1, 7)):
+            rows.append(f"line-{line},{hour:02}:00:00,{hour:02}:59:00,{60 * random.randrange(2, 61)}")
+    path.write_text("\n".join(rows))
+    return path
+
+
+def test_a_timetable_goes_through_send_run_record_and_verify(deployment, tmp_path):
+    timetable = write_timetable(tmp_path / "frequencies.txt")
+    stream_ws("send", timetable, "--slot", "10s", *deployment.flags)
+    stream_ws("replay", timetable, "--slot", "10s", "--out", tmp_path / "replayed")
     expected = (tmp_path / "replayed").read_bytes()
     deployment.worker("--slot", "10s")
     deployment.await_decisions(expected.count(b"\n"))
     stream_ws("record", "--decisions", "--out", tmp_path / "run", *deployment.flags)
     assert (tmp_path / "run").read_bytes() == expected
-    assert "verified" in stream_ws("verify", SAO_PAULO, tmp_path / "run", "--slot", "10s").stdout
+    assert "verified" in stream_ws("verify", timetable, tmp_path / "run", "--slot", "10s").stdout
 
 
 def test_bad_events_become_dead_letters_and_the_stream_goes_on(deployment):
