@@ -8,15 +8,15 @@ COMPILED := PYTHONPATH='$(CURDIR)/build/compiled'
 demo: .venv/.local
 	$(BIN)/stream-ws demo
 
-test: .venv/.dev
-	$(BIN)/pytest -n 4 --dist worksteal
+test: .venv/.dev build/kafka-classes.jsa
+	$(BIN)/pytest -n 5 --dist loadfile --no-loadscope-reorder
 
 # .venv runs the source as it stands. build/compiled holds the package as a wheel has it, with the scheduler compiled.
 compiled: .venv/.dev
 	$(BIN)/python -m tests.support.wheels
 
 test-compiled: compiled
-	$(COMPILED) $(BIN)/pytest -n 2 --dist worksteal tests/scheduling tests/processing
+	$(COMPILED) $(BIN)/pytest tests/scheduling tests/processing
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -43,6 +43,10 @@ dashboards: .venv/.dev
 
 schemas: .venv/.dev
 	$(BIN)/python -m stream_ws.client.schemas docs/schemas
+
+# This only saves time, so the tests go on if it cannot be made.
+build/kafka-classes.jsa: .venv/.dev src/stream_ws/local/jars.txt
+	-$(BIN)/python -m tests.support.java_classes
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

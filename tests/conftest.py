@@ -6,9 +6,10 @@ import uuid
 import pytest
 from hypothesis import HealthCheck, settings
 
-from stream_ws.local.broker import QUICK_START, LocalBroker
+from stream_ws.local.broker import LocalBroker
 from tests.support.brokers import any_broker
 from tests.support.deployment import Deployment
+from tests.support.java_classes import start_brokers_quickly
 from tests.support.release import NoHistory, first_release
 from tests.support.tools import TOOLS, command_for
 
@@ -21,13 +22,16 @@ for variable in [name for name in os.environ if name.startswith("STREAM_WS_")]:
 
 # The tests start hundreds of short-lived Pythons and dozens of JVMs, so most of their time would go into compiling.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-os.environ["JDK_JAVA_OPTIONS"] = f"{QUICK_START} -XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
+start_brokers_quickly()
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
         if {"servers", "own_broker"} & set(item.fixturenames):
             item.add_marker(pytest.mark.kafka)
+    # The files with Kafka tests are the slow ones. They go first, so that all test processes finish at about one time.
+    slow_files = {item.path for item in items if item.get_closest_marker("kafka")}
+    items.sort(key=lambda item: item.path not in slow_files)
 
 
 def pytest_runtest_setup(item):
