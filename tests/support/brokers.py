@@ -3,6 +3,8 @@
 import warnings
 from contextlib import ExitStack, contextmanager, suppress
 
+import psutil
+
 from stream_ws.local.broker import LocalBroker
 
 # This image holds Apache Kafka 3.6, the oldest that stream-ws supports. The local broker covers the newest.
@@ -16,6 +18,17 @@ def any_broker():
     with ExitStack() as stack:
         servers = _start_container(stack) if _docker_answers() else None
         yield servers or stack.enter_context(LocalBroker()).servers
+
+
+@contextmanager
+def frozen(broker):
+    """A local broker that keeps its connections open, and answers nothing."""
+    (java,) = psutil.Process(broker._process.pid).children()
+    java.suspend()
+    try:
+        yield
+    finally:
+        java.resume()
 
 
 def _docker_answers():

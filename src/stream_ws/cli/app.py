@@ -31,7 +31,7 @@ from stream_ws.cli import (
     verify,
 )
 from stream_ws.cli.declaring import with_groups
-from stream_ws.cli.terminal import note
+from stream_ws.cli.terminal import note_failure
 from stream_ws.errors import StreamWsError
 from stream_ws.monitoring.build import scheduler_build
 
@@ -75,7 +75,7 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(0)
     except (StreamWsError, typer.TyperException, KafkaException, OSError) as error:
-        note(f"stream-ws: {_cause(error)}")
+        note_failure(_cause(error))
         sys.exit(2)
 
 

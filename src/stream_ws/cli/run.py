@@ -5,7 +5,7 @@ import sys
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import partial
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import structlog
 
@@ -13,7 +13,7 @@ from stream_ws.cli.declaring import option
 from stream_ws.cli.kafka_options import KafkaOptions, TopicOptions
 from stream_ws.cli.options import DEFAULT_SLOT, LimitOptions, PolicyOptions, Slot, duration
 from stream_ws.cli.source_options import SourceOptions
-from stream_ws.cli.terminal import on_stop_signal
+from stream_ws.cli.terminal import note_failure, on_stop_signal
 from stream_ws.engines.source.topic import SourceTopic
 from stream_ws.engines.source.worker import worker_with_relay
 from stream_ws.engines.together import Runnable
@@ -111,9 +111,17 @@ def run(
             metrics=f"http://{metrics.metrics_host}:{port}/metrics",
             metrics_port=port,
         )
+        _run_and_exit(worker)
+
+
+def _run_and_exit(worker: Runnable) -> NoReturn:
+    """Exit without Python's clean-up, which is slow on large pools and waits for threads that an outage has stalled."""
+    try:
         worker.run()
+    except StreamWsError as error:
+        note_failure(str(error))
+        os._exit(2)
     log.info("stopped")
-    # Everything is committed. Tearing down large pools, or a client that an outage has left hanging, could take long.
     os._exit(0)
 
 

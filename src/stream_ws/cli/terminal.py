@@ -40,6 +40,11 @@ def note(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
+def note_failure(cause: str) -> None:
+    """Print the line that says why the job cannot be done."""
+    note(f"stream-ws: {cause}")
+
+
 def note_some(lines: Sequence[str]) -> None:
     """Print the first few lines of what may be a long list to standard error, and count the rest."""
     for line in lines[:_MOST_NOTES]:

@@ -11,8 +11,9 @@ from stream_ws.processing.events import Event, encode
 from stream_ws.processing.fixed_settings import FixedSettings
 from stream_ws.processing.records import SOURCE_HEADER
 from stream_ws.processing.settings import Settings
+from tests.support.brokers import frozen
 from tests.support.commands import stream_ws, wait_for
-from tests.support.deployment import pool_at
+from tests.support.deployment import Deployment, pool_at
 from tests.support.histories import VARIANTS, by_pool, decide, history, interleaved
 from tests.support.records import PlainRecord, records_of
 
@@ -79,6 +80,17 @@ def test_one_call_mounts_it_in_a_users_own_app(deployment, tmp_path):
             wait_for(lambda: len(deployment.read(deployment.topics.dead_letters)) == 2, "the dead letters")
         finally:
             app.kill()
+
+
+def test_it_stops_when_asked_even_if_faust_cannot_shut_down(own_broker, tmp_path):
+    with Deployment(own_broker.servers, "stuck", tmp_path) as deployment:
+        events = history(1, 20, pool_at(0))
+        deployment.send(events)
+        worker = deployment.worker("--engine", "faust").ready()
+        assert_equals_replay(deployment, events)
+        with frozen(own_broker):
+            worker.stop()
+        assert worker.logged("Faust has not shut down in time")
 
 
 def test_it_refuses_the_wall_clock(deployment):

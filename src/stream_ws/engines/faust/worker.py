@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import faust
+import structlog
 from faust.auth import Credentials
 
 from stream_ws.engines.faust.agent import mount
@@ -16,6 +17,9 @@ from stream_ws.kafka.topics import TopicPlan
 from stream_ws.monitoring.status import Status
 from stream_ws.processing.settings import Settings
 
+log = structlog.get_logger()
+
+_STOP_SECONDS = 10
 _TUNING: dict[str, Any] = {
     "web_enabled": False,
     "topic_disable_leader": True,
@@ -32,6 +36,7 @@ class FaustWorker:
         self._connection = connection
         self._status = status
         self._stopping = False
+        self._loop = asyncio.new_event_loop()
         self._directory = tempfile.TemporaryDirectory(prefix="stream-ws-faust-")
         self._app = faust.App(
             f"{connection.prefix}.faust",
@@ -46,8 +51,13 @@ class FaustWorker:
         self._stopping = True
 
     def run(self) -> None:
+        """Serve until `stop`. Whatever Faust has not shut down in time is abandoned, so the process should end next.
+
+        `asyncio.run` would cancel those tasks and wait for them. Faust restarts an agent that is cancelled, so that
+        wait can last for ever.
+        """
         with self._directory:
-            asyncio.run(self._serve())
+            self._loop.run_until_complete(self._serve())
         crash = self._app.crash_reason
         if isinstance(crash, StreamWsError):
             raise crash
@@ -65,7 +75,9 @@ class FaustWorker:
             self._status.lagging(self._lag() if self._status.ready else 0)
             await asyncio.sleep(0.1)
         self._status.ready = False
-        await asyncio.wait([asyncio.ensure_future(app.stop())], timeout=10)
+        stopped, _ = await asyncio.wait([asyncio.ensure_future(app.stop())], timeout=_STOP_SECONDS)
+        if not stopped:
+            log.warning("Faust has not shut down in time; leaving without it", seconds=_STOP_SECONDS)
 
     def _lag(self) -> int:
         ends = self._app.monitor.tp_end_offsets
