@@ -12,6 +12,7 @@ from confluent_kafka import KafkaException
 from stream_ws.engines.data_loss import check_events, check_headers, check_table, first_event, table_behind
 from stream_ws.engines.deployment import Deployment, check_may_restate
 from stream_ws.engines.traces import Traces, find_traces
+from stream_ws.engines.transactional.garbage import collector_paused
 from stream_ws.engines.transactional.membership import Claim
 from stream_ws.engines.transactional.transactions import fence
 from stream_ws.errors import StreamWsError
@@ -137,5 +138,6 @@ class Restorer:
     def _build(self, claim: Claim, snapshot: Snapshot, table_end: int, began: float) -> Restored:
         checkpoint = snapshot.checkpoint
         next_event = checkpoint.offset if checkpoint else first_event(self._connection, claim.partition)
-        pools = snapshot.into_pools(self._settings)
+        with collector_paused():
+            pools = snapshot.into_pools(self._settings)
         return Restored(pools, checkpoint, next_event, table_end, time.monotonic() - began)
