@@ -11,6 +11,7 @@ from confluent_kafka.admin import AdminClient, ClusterMetadata
 
 from stream_ws.errors import StreamWsError
 from stream_ws.kafka.disposal import discard, keep_for_a_while
+from stream_ws.kafka.fatal_errors import UnmaskingProducer
 
 DEFAULT_SERVERS = "localhost:9092"
 DEFAULT_PREFIX = "ws"
@@ -118,7 +119,7 @@ class Connection:
 
     def producer(self, fixed: Mapping[str, Any] | None = None) -> Producer:
         ours = {"enable.idempotence": True, "partitioner": "murmur2_random", "delivery.report.only.error": True}
-        return self._make(Producer, ours, fixed)
+        return self._make(UnmaskingProducer, ours, fixed)
 
     def consumer(self, tuning: Mapping[str, Any] | None = None) -> Consumer:
         ours = {
